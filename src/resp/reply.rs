@@ -1,0 +1,210 @@
+//! Writing replies in RESP2 or RESP3.
+
+use super::number::write_float;
+
+/// No reply buffer grows much past this, whatever a command asks for.
+const MAX_BYTES: usize = 2 << 30;
+
+/// The replies owed to one client. Types that RESP2 lacks are written as Redis writes them there.
+#[derive(Default)]
+pub struct Reply {
+    bytes: Vec<u8>,
+    resp3: bool,
+}
+
+/// The place of an aggregate whose length is not known yet. Finish inner ones first.
+#[must_use]
+pub struct Deferred(usize);
+
+#[inline]
+fn header(out: &mut Vec<u8>, kind: u8, count: usize) {
+    let digit = |value: usize| b'0' + (value % 10) as u8;
+    match count {
+        0..10 => out.extend_from_slice(&[kind, digit(count), b'\r', b'\n']),
+        10..100 => out.extend_from_slice(&[kind, digit(count / 10), digit(count), b'\r', b'\n']),
+        100..1000 => out.extend_from_slice(&[kind, digit(count / 100), digit(count / 10), digit(count), b'\r', b'\n']),
+        _ => line(out, kind, itoa::Buffer::new().format(count).as_bytes()),
+    }
+}
+
+#[inline]
+fn line(out: &mut Vec<u8>, kind: u8, text: &[u8]) {
+    out.push(kind);
+    out.extend_from_slice(text);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+fn bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + 16);
+    header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Appends a command as clients and primaries send it.
+pub fn encode_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
+    header(out, b'*', args.len());
+    args.iter().for_each(|arg| bulk(out, arg.as_ref()));
+}
+
+impl Reply {
+    pub fn new(resp3: bool) -> Reply {
+        Reply { bytes: Vec::new(), resp3 }
+    }
+
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.resp3
+    }
+
+    pub fn set_resp3(&mut self, resp3: bool) {
+        self.resp3 = resp3;
+    }
+
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    #[inline]
+    pub fn bytes_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
+    /// Whether the buffer is past its limit. A command whose reply can outgrow the data must check this as it goes.
+    #[inline]
+    pub fn is_overflowing(&self) -> bool {
+        self.bytes.len() > MAX_BYTES
+    }
+
+    /// Appends bytes that are RESP already.
+    #[inline]
+    pub fn raw(&mut self, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A simple string; line breaks become spaces.
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.single_line(b'+', text.as_ref());
+    }
+
+    /// An error that starts with its code, such as `ERR`; line breaks become spaces.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.single_line(b'-', text.as_ref());
+    }
+
+    fn single_line(&mut self, kind: u8, text: &[u8]) {
+        self.bytes.push(kind);
+        self.bytes.extend(text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn integer(&mut self, value: impl itoa::Integer) {
+        line(&mut self.bytes, b':', itoa::Buffer::new().format(value).as_bytes());
+    }
+
+    /// The integer 0 or 1, in both protocols.
+    #[inline]
+    pub fn flag(&mut self, value: bool) {
+        self.raw(if value { b":1\r\n" } else { b":0\r\n" });
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        if self.resp3 { self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }) } else { self.flag(value) }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        if !self.is_overflowing() {
+            bulk(&mut self.bytes, bytes.as_ref());
+        }
+    }
+
+    #[inline]
+    pub fn optional_bulk(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    pub fn bulk_integer(&mut self, value: impl itoa::Integer) {
+        self.bulk(itoa::Buffer::new().format(value));
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(&mut self, items: impl IntoIterator<Item = impl AsRef<[u8]>, IntoIter: ExactSizeIterator>) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    pub fn double(&mut self, value: f64) {
+        let start = self.defer();
+        if self.resp3 {
+            self.bytes.push(b',');
+        }
+        write_float(&mut self.bytes, value);
+        if !self.resp3 {
+            let length = self.bytes.len() - start.0;
+            self.finish(start, |reply| header(&mut reply.bytes, b'$', length));
+        }
+        self.raw(b"\r\n");
+    }
+
+    /// Text for people, such as `INFO`'s.
+    pub fn verbatim(&mut self, text: impl AsRef<[u8]>) {
+        let text = text.as_ref();
+        if !self.resp3 {
+            return self.bulk(text);
+        }
+        header(&mut self.bytes, b'=', text.len() + 4);
+        [b"txt:", text, b"\r\n"].iter().for_each(|part| self.raw(part));
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.resp3 { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    pub fn null_array(&mut self) {
+        self.raw(if self.resp3 { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        header(&mut self.bytes, b'*', len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        if self.resp3 { header(&mut self.bytes, b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    pub fn set(&mut self, len: usize) {
+        header(&mut self.bytes, if self.resp3 { b'~' } else { b'*' }, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        header(&mut self.bytes, if self.resp3 { b'>' } else { b'*' }, len);
+    }
+
+    /// Starts an aggregate whose header [`Reply::finish`] writes.
+    pub fn defer(&self) -> Deferred {
+        Deferred(self.bytes.len())
+    }
+
+    /// Puts what `header` writes, such as `|reply| reply.array(count)`, where the aggregate began.
+    pub fn finish(&mut self, start: Deferred, header: impl FnOnce(&mut Reply)) {
+        let end = self.bytes.len();
+        header(self);
+        let width = self.bytes.len() - end;
+        self.bytes[start.0..].rotate_right(width);
+    }
+}

@@ -1,0 +1,1 @@
+//! What the collection types share.

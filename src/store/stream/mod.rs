@@ -1,0 +1,26 @@
+//! The stream type.
+
+#[derive(Clone, Default)]
+pub struct Stream(Vec<u8>);
+
+impl super::Collection for Stream {
+    fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    fn packed(&self) -> Option<&[u8]> {
+        Some(&self.0)
+    }
+
+    fn from_packed(bytes: &[u8]) -> Self {
+        Self(bytes.to_vec())
+    }
+
+    fn memory(&self) -> usize {
+        self.0.capacity()
+    }
+
+    fn encoding(&self) -> &'static str {
+        "listpack"
+    }
+}
