@@ -1,0 +1,225 @@
+-- Builds the world that scripts see. `native` holds the parts written in Rust.
+--
+-- Scripts never hold a real library table, only a sealed view: an empty table that reads through to the real one and
+-- refuses assignment. The few functions that ignore metatables are wrapped to know about views.
+local native = ...
+
+local error, next, pairs, pcall, rawget, rawset, setmetatable, tonumber, type, unpack, xpcall =
+  error, next, pairs, pcall, rawget, rawset, setmetatable, tonumber, type, unpack, xpcall
+local caught, compile, locate, stopped = native.caught, native.compile, native.locate, native.stopped
+
+local READ_ONLY = "Attempt to modify a readonly table"
+-- The pattern matcher recurses once per item, on the native stack and with no limit of its own.
+local MAX_PATTERN_LENGTH = 8192
+
+-- The real table behind each view.
+local behind = {}
+
+local function refuse()
+  error(READ_ONLY, 2)
+end
+
+-- What `getmetatable` gives for a view or a string, in place of the real metatable.
+local decoy = {}
+local decoy_view
+
+local function seal(real)
+  local metatable = { __index = real, __newindex = refuse, __metatable = decoy_view or false }
+  local view = setmetatable({}, metatable)
+  behind[view] = real
+  return view, metatable
+end
+
+decoy_view = seal(decoy)
+
+local function strict(real)
+  return setmetatable(real, {
+    __index = function(_, name)
+      error("Script attempted to access nonexistent global variable '" .. tostring(name) .. "'", 2)
+    end,
+  })
+end
+
+local globals = {
+  _VERSION = _VERSION, assert = assert, error = error, gcinfo = gcinfo, getmetatable = getmetatable, ipairs = ipairs,
+  next = next, rawequal = rawequal, select = select, tonumber = tonumber, tostring = tostring, type = type,
+}
+local environment, environment_metatable = seal(strict(globals))
+globals._G = environment
+decoy.__index = environment
+
+-- Views
+
+function globals.pairs(t)
+  local real = behind[t]
+  if real then
+    -- The real table must not be handed out as the loop's state.
+    return function(_, key) return next(real, key) end, t, nil
+  end
+  return pairs(t)
+end
+
+function globals.rawget(t, key)
+  return rawget(behind[t] or t, key)
+end
+
+function globals.rawset(t, key, value)
+  if behind[t] then error(READ_ONLY, 0) end
+  return rawset(t, key, value)
+end
+
+function globals.setmetatable(t, metatable)
+  if behind[t] then error(READ_ONLY, 0) end
+  return setmetatable(t, metatable)
+end
+
+local insert = table.insert
+function table.insert(t, ...)
+  if behind[t] then error(READ_ONLY, 0) end
+  insert(t, ...)
+end
+
+-- Catching errors. `caught` turns an error from Rust into a Lua value, or raises it again if the script was stopped.
+
+local function after_pcall(ok, ...)
+  if ok then return true, ... end
+  local failure = caught((...))
+  local message = type(failure) == "table" and rawget(failure, "err")
+  return false, type(message) == "string" and message or failure
+end
+
+local function after_catch(ok, ...)
+  if ok then return true, ... end
+  return false, caught((...))
+end
+
+function globals.pcall(...)
+  return after_pcall(pcall(...))
+end
+
+function globals.xpcall(body, handler)
+  return after_catch(xpcall(body, function(failure)
+    -- The instruction hook is off while its own error is handled, so a script's handler could loop for ever.
+    if stopped() then return failure end
+    return handler(caught(failure))
+  end))
+end
+
+local resume = coroutine.resume
+function coroutine.resume(...)
+  return after_catch(resume(...))
+end
+
+-- Loading code: source only. `load` gathers its pieces first, since the parser is unsafe while a reader runs.
+
+function globals.loadstring(source, name)
+  return compile(source, name, environment)
+end
+
+local concat = table.concat
+function globals.load(reader, name)
+  local pieces = {}
+  for piece in reader do
+    if piece == "" then break end
+    pieces[#pieces + 1] = piece
+  end
+  return compile(concat(pieces), name or "=(load)", environment)
+end
+
+-- Functions that Lua 5.1 leaves unchecked.
+
+function globals.unpack(t, first, last)
+  -- The count is computed in 32 bits and can wrap around.
+  if first or last then
+    local low, high = tonumber(first) or 1, tonumber(last) or 0
+    if not (low > -2 ^ 30 and low < 2 ^ 30 and high > -2 ^ 30 and high < 2 ^ 30) then
+      error("too many results to unpack", 2)
+    end
+  end
+  return unpack(t, first, last)
+end
+
+local function check_pattern(pattern)
+  if type(pattern) == "string" and #pattern > MAX_PATTERN_LENGTH then
+    error("pattern is longer than " .. MAX_PATTERN_LENGTH .. " bytes", 0)
+  end
+end
+
+local find, gmatch, gsub, match = string.find, string.gmatch, string.gsub, string.match
+
+function string.find(text, pattern, start, plain)
+  if not plain then check_pattern(pattern) end
+  return find(text, pattern, start, plain)
+end
+
+function string.gmatch(text, pattern)
+  check_pattern(pattern)
+  return gmatch(text, pattern)
+end
+
+function string.gsub(text, pattern, replacement, count)
+  check_pattern(pattern)
+  return gsub(text, pattern, replacement, count)
+end
+
+function string.match(text, pattern, start)
+  check_pattern(pattern)
+  return match(text, pattern, start)
+end
+
+string.gfind = string.gmatch
+
+local collectgarbage = collectgarbage
+function globals.collectgarbage(option, amount)
+  -- These would change the collector for every later script.
+  if option == "stop" or option == "restart" or option == "setpause" or option == "setstepmul" then return 0 end
+  if option ~= nil and option ~= "collect" and option ~= "count" and option ~= "step" then
+    error("bad argument #1 to 'collectgarbage' (invalid option)", 2)
+  end
+  return collectgarbage(option, amount)
+end
+
+-- Libraries
+
+math.random, math.randomseed = native.random, native.randomseed
+for name, library in pairs({ coroutine = coroutine, math = math, string = string, table = table }) do
+  globals[name] = seal(library)
+end
+for name, library in pairs(native.libraries) do
+  globals[name] = seal(library)
+end
+-- Valkey's name for it.
+globals.server = globals.redis
+getmetatable("").__metatable = seal({ __index = globals.string })
+
+-- While a library loads, it can do little but register functions.
+local load_time_redis = seal(strict(native.load_time_redis))
+local load_time_globals = strict({ _G = environment, redis = load_time_redis, server = load_time_redis })
+
+-- Entry points. Each returns whether it succeeded, then the first result or the error.
+
+local function note_position(failure)
+  locate()
+  return failure
+end
+
+local function run_script(script, keys, arguments)
+  globals.KEYS, globals.ARGV = keys, arguments
+  local ok, result = xpcall(script, note_position)
+  globals.KEYS, globals.ARGV = nil, nil
+  return ok, result
+end
+
+local function run_function(callback, keys, arguments)
+  local ok, result = xpcall(function() return callback(keys, arguments) end, note_position)
+  return ok, result
+end
+
+local function run_library(library)
+  environment_metatable.__index = load_time_globals
+  local ok, result = pcall(library)
+  environment_metatable.__index = globals
+  return ok, result
+end
+
+return environment, run_script, run_function, run_library
