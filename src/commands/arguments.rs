@@ -1,0 +1,57 @@
+//! Reading arguments, with Redis's error texts.
+
+use std::borrow::Cow;
+use std::ops::RangeInclusive;
+
+use super::{Error, Outcome};
+use crate::resp::number::{parse_float, parse_integer};
+
+/// Whether the argument is this keyword, in any letter case.
+#[inline]
+pub fn is(arg: &[u8], keyword: &str) -> bool {
+    arg.eq_ignore_ascii_case(keyword.as_bytes())
+}
+
+/// An argument for an error message, cut to a sensible length.
+pub fn lossy(arg: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(&arg[..arg.len().min(128)])
+}
+
+#[inline]
+pub fn integer(arg: &[u8]) -> Outcome<i64> {
+    parse_integer(arg).ok_or(Error::NOT_INTEGER)
+}
+
+pub fn integer_in(arg: &[u8], range: RangeInclusive<i64>) -> Outcome<i64> {
+    let (value, min, max) = (integer(arg)?, range.start(), range.end());
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    Err(format!("ERR value is out of range, value must between {min} and {max}").into())
+}
+
+/// An integer of at least zero.
+pub fn count(arg: &[u8]) -> Outcome<usize> {
+    parse_integer(arg).and_then(|value| value.try_into().ok()).ok_or(Error::NOT_POSITIVE)
+}
+
+#[inline]
+pub fn float(arg: &[u8]) -> Outcome<f64> {
+    parse_float(arg).ok_or(Error::NOT_FLOAT)
+}
+
+/// The timeout of a blocking command, given in seconds, as milliseconds; zero is for ever.
+pub fn timeout_in_seconds(arg: &[u8]) -> Outcome<u64> {
+    let millis = (parse_float(arg).ok_or("ERR timeout is not a float or out of range")? * 1000.0).ceil();
+    match millis {
+        ..0.0 => Err("ERR timeout is negative".into()),
+        9.2e18.. => Err("ERR timeout is out of range".into()),
+        _ => Ok(millis as u64),
+    }
+}
+
+/// The timeout of a blocking command, given in milliseconds; zero is for ever.
+pub fn timeout_in_millis(arg: &[u8]) -> Outcome<u64> {
+    let millis = parse_integer(arg).ok_or("ERR timeout is not an integer or out of range")?;
+    millis.try_into().map_err(|_| "ERR timeout is negative".into())
+}

@@ -1,0 +1,5 @@
+//! The dump commands.
+
+use super::prelude::*;
+
+pub(super) const ROWS: &[Row] = &[];

@@ -1,0 +1,5 @@
+//! The stream commands.
+
+use super::prelude::*;
+
+pub(super) const ROWS: &[Row] = &[];
