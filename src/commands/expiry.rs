@@ -32,7 +32,8 @@ pub(super) enum TimeForm {
 impl TimeForm {
     /// The form for `EX`, `PX`, `EXAT` or `PXAT`.
     pub fn named(word: &[u8]) -> Option<TimeForm> {
-        let forms = [("ex", Self::Seconds), ("px", Self::Millis), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMillis)];
+        let forms =
+            [("ex", Self::Seconds), ("px", Self::Millis), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMillis)];
         forms.into_iter().find(|(name, _)| is(word, name)).map(|(_, form)| form)
     }
 

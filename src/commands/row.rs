@@ -68,8 +68,10 @@ pub enum Keys {
     /// The argument at `count_at` says how many keys follow it.
     Counted { count_at: usize, usage: KeyUse },
     /// Appends each key's position and use. The arity is right, but the arguments may be malformed.
-    Search(fn(&[&[u8]], &mut Vec<(usize, KeyUse)>)),
+    Search(KeySearch),
 }
+
+type KeySearch = fn(&[&[u8]], &mut Vec<(usize, KeyUse)>);
 
 pub const fn key(at: usize, usage: KeyUse) -> Keys {
     keys(at, at as isize, usage)
@@ -139,5 +141,12 @@ pub const fn container(name: &'static str, subcommands: &'static [Row]) -> Row {
 
 /// The `HELP` subcommand of a container.
 pub const fn help(category: Flags, lines: &'static [&'static str]) -> Row {
-    Row { name: "help", arity: 2, flags: LOADING | STALE | category, keys: &[], run: Run::Help(lines), subcommands: &[] }
+    Row {
+        name: "help",
+        arity: 2,
+        flags: LOADING | STALE | category,
+        keys: &[],
+        run: Run::Help(lines),
+        subcommands: &[],
+    }
 }

@@ -26,7 +26,8 @@ impl<'a> ScanOptions<'a> {
                 Some(_) => options.flag = true,
                 None if is(word, "match") => options.pattern = Some(value()?),
                 None if is(word, "count") => {
-                    options.count = integer(value()?)?.try_into().ok().filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
+                    options.count =
+                        integer(value()?)?.try_into().ok().filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
                 }
                 None => return Err(Error::SYNTAX),
             }

@@ -141,7 +141,13 @@ impl Table {
             table.commands.push(Command { row, id, full_name: row.name.into(), parent: None, group });
             for child in row.subcommands {
                 let full_name = format!("{}|{}", row.name, child.name);
-                table.commands.push(Command { row: child, id: table.commands.len(), full_name, parent: Some(id), group });
+                table.commands.push(Command {
+                    row: child,
+                    id: table.commands.len(),
+                    full_name,
+                    parent: Some(id),
+                    group,
+                });
             }
         }
         table

@@ -133,9 +133,12 @@ mod tests {
 
     #[test]
     fn sums_are_decimal() {
-        for (first, second, sum) in
-            [("0.1", "0.2", "0.3"), ("5.0e3", "2.0e2", "5200"), ("-.5", "0.5", "0"), ("1e21", "0", "1000000000000000000000")]
-        {
+        for (first, second, sum) in [
+            ("0.1", "0.2", "0.3"),
+            ("5.0e3", "2.0e2", "5200"),
+            ("-.5", "0.5", "0"),
+            ("1e21", "0", "1000000000000000000000"),
+        ] {
             assert_eq!(add_decimal(first.as_bytes(), second.as_bytes()).unwrap(), sum.as_bytes());
         }
         assert_eq!(add_decimal(b"inf", b"1"), None);

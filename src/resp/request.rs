@@ -87,7 +87,8 @@ impl Parser {
         let Some((count, at)) = length_line(input, 1, ProtocolError::LongArgumentCount)? else {
             return Ok(Parsed::Incomplete);
         };
-        let count = count.filter(|&count| count <= i32::MAX.into()).ok_or(ProtocolError::ArgumentCount)?.max(0) as usize;
+        let count =
+            count.filter(|&count| count <= i32::MAX.into()).ok_or(ProtocolError::ArgumentCount)?.max(0) as usize;
         if count > limits.arguments {
             return Err(ProtocolError::UnauthenticatedArgumentCount);
         }
@@ -114,13 +115,18 @@ impl Parser {
                 Some(b'$') => {}
                 Some(&other) => return Err(ProtocolError::NotBulk(other)),
             }
-            let Some((length, start)) = length_line(input, self.checked_bytes + 1, ProtocolError::LongBulkLength)? else {
+            let Some((length, start)) = length_line(input, self.checked_bytes + 1, ProtocolError::LongBulkLength)?
+            else {
                 return Ok(false);
             };
             let length = length.and_then(|length| usize::try_from(length).ok()).ok_or(ProtocolError::BulkLength)?;
             if length > limits.bulk_bytes {
                 let authenticated = limits.authenticated;
-                return Err(if authenticated { ProtocolError::BulkLength } else { ProtocolError::UnauthenticatedBulkLength });
+                return Err(if authenticated {
+                    ProtocolError::BulkLength
+                } else {
+                    ProtocolError::UnauthenticatedBulkLength
+                });
             }
             let Some(framed) = input.get(start..start + length + 2) else { return Ok(false) };
             each(framed.strip_suffix(b"\r\n").ok_or(ProtocolError::BulkEnd)?);
@@ -133,14 +139,20 @@ impl Parser {
 
 /// The number on the line that starts at `at`, if it is one, and where the next line starts.
 #[inline]
-fn length_line(input: &[u8], at: usize, too_long: ProtocolError) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
+fn length_line(
+    input: &[u8],
+    at: usize,
+    too_long: ProtocolError,
+) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
     let digit = |byte: u8| i64::from(byte - b'0');
     let rest = &input[at..];
     Ok(match *rest {
         [a @ b'0'..=b'9', b'\r', b'\n', ..] => Some((Some(digit(a)), at + 3)),
         [a @ b'1'..=b'9', b @ b'0'..=b'9', b'\r', b'\n', ..] => Some((Some(digit(a) * 10 + digit(b)), at + 4)),
         _ => match rest.iter().take(MAX_LINE).position(|&byte| byte == b'\r') {
-            Some(end) => rest.get(end + 1).map(|&next| (parse_integer(&rest[..end]).filter(|_| next == b'\n'), at + end + 2)),
+            Some(end) => {
+                rest.get(end + 1).map(|&next| (parse_integer(&rest[..end]).filter(|_| next == b'\n'), at + end + 2))
+            }
             None if rest.len() > MAX_LINE => return Err(too_long),
             None => None,
         },
@@ -164,7 +176,8 @@ mod tests {
     fn a_request_reads_the_same_however_it_is_cut() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..300 {
-            let words: Vec<Vec<u8>> = (0..random.usize(1..15)).map(|_| vec![random.u8(..); random.usize(..130)]).collect();
+            let words: Vec<Vec<u8>> =
+                (0..random.usize(1..15)).map(|_| vec![random.u8(..); random.usize(..130)]).collect();
             let mut bytes = Vec::new();
             encode_command(&mut bytes, &words);
             let (mut parser, mut args, mut have) = (Parser::default(), Vec::new(), 0);
