@@ -1,1 +1,18 @@
-//! api
+//! The `ReplicatedStore` resource.
+//!
+//! The doc comments on its fields become the schema's descriptions, which `kubectl explain` prints.
+
+mod auth;
+mod config;
+mod crd;
+mod manifest;
+pub mod names;
+mod pod;
+pub mod quantity;
+mod spec;
+mod status;
+
+pub use crd::crd_yaml;
+pub use manifest::parse_manifest;
+pub use spec::{Durability, ReplicatedStore, StoreSpec, VolumePolicy};
+pub use status::{ConditionType, MemberStatus, Role, StoreStatus};
