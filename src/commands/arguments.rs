@@ -55,3 +55,9 @@ pub fn timeout_in_millis(arg: &[u8]) -> Outcome<u64> {
     let millis = parse_integer(arg).ok_or("ERR timeout is not an integer or out of range")?;
     millis.try_into().map_err(|_| "ERR timeout is negative".into())
 }
+
+/// The error for a subcommand whose arity allows these arguments but whose syntax does not.
+pub fn subcommand_usage(args: &[&[u8]]) -> Error {
+    let (command, subcommand) = (lossy(args[0]).to_uppercase(), lossy(args[1]));
+    format!("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP.").into()
+}

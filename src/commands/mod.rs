@@ -28,7 +28,7 @@ mod stream;
 mod string;
 mod table;
 
-pub use arguments::{integer, is, lossy};
+pub use arguments::{integer, is, lossy, subcommand_usage};
 pub use call::Call;
 pub use context::{Blocked, Change, Context, EventClass, ExpiryMode, KeyspaceStats};
 pub use error::{Error, Outcome};

@@ -222,7 +222,6 @@ pub(super) static INERT: &[Directive] = &[
     inert(&["tls-session-cache-size"], Form::Number, "20480"),
     inert(&["tls-session-cache-timeout"], Form::Number, "300"),
     // Settings that do nothing in Redis either while cluster mode and RDMA are off
-    inert(&["tls-cluster"], Form::YesNo, "no"),
     inert(&["cluster-allow-pubsubshard-when-down"], Form::YesNo, "yes"),
     inert(&["cluster-allow-reads-when-down"], Form::YesNo, "no"),
     inert(&["cluster-allow-replica-migration"], Form::YesNo, "yes"),

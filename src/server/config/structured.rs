@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::syntax::{HostName, Integer, Seconds, Size, Syntax, parse_ascii};
+use crate::commands::EventClass;
 
 fn words(text: &[u8]) -> Vec<&[u8]> {
     text.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()).collect()
@@ -218,9 +219,28 @@ impl KeyspaceEvents {
         self.has(b'E')
     }
 
-    /// Whether events of the class with this letter are published at all.
-    pub fn publishes(self, class: u8) -> bool {
-        self.0 != 0 && self.has(class) && (self.by_key() || self.by_event())
+    /// Whether events of this class are published.
+    pub fn publishes(self, class: EventClass) -> bool {
+        let letter = match class {
+            EventClass::Generic => b'g',
+            EventClass::String => b'$',
+            EventClass::List => b'l',
+            EventClass::Set => b's',
+            EventClass::Hash => b'h',
+            EventClass::SortedSet => b'z',
+            EventClass::Expired => b'x',
+            EventClass::Evicted => b'e',
+            EventClass::Stream => b't',
+            EventClass::KeyMiss => b'm',
+            EventClass::New => b'n',
+        };
+        self.is_on() && self.has(letter)
+    }
+
+    /// Whether any event can be published.
+    #[inline]
+    pub fn is_on(self) -> bool {
+        self.0 != 0 && (self.by_key() || self.by_event())
     }
 }
 

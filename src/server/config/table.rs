@@ -89,6 +89,8 @@ directives! {
     "tls-ca-cert-file" => tls_ca_cert_file: Option<PathBuf> = "", Optional(FilePath), Live;
     "tls-auth-clients" => tls_auth_clients: TlsAuthClients = "yes", TlsAuthClients::WORDS, Live;
     "tls-replication" => tls_replication: bool = "no", YesNo, Live;
+    /// Without cluster mode, this only makes `MIGRATE` use TLS.
+    "tls-cluster" => tls_cluster: bool = "no", YesNo, Live;
     "tls-protocols" => tls_protocols: TlsVersions = "", TlsProtocols, Live;
 
     // Access
