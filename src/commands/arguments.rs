@@ -40,6 +40,12 @@ pub fn float(arg: &[u8]) -> Outcome<f64> {
     parse_float(arg).ok_or(Error::NOT_FLOAT)
 }
 
+/// A float as C's `strtod` reads it: space may lead, nothing at all is zero, and too large a number is infinite.
+pub fn lenient_float(arg: &[u8]) -> Option<f64> {
+    let number = if arg.is_empty() { 0.0 } else { str::from_utf8(arg.trim_ascii_start()).ok()?.parse().ok()? };
+    Some(number).filter(|number: &f64| !number.is_nan())
+}
+
 /// The timeout of a blocking command, given in seconds, as milliseconds; zero is for ever.
 pub fn timeout_in_seconds(arg: &[u8]) -> Outcome<u64> {
     let millis = (parse_float(arg).ok_or("ERR timeout is not a float or out of range")? * 1000.0).ceil();

@@ -26,6 +26,12 @@ pub enum View<T> {
     Shared(Arc<T>),
 }
 
+impl<T: Default> Default for View<T> {
+    fn default() -> Self {
+        View::Unpacked(T::default())
+    }
+}
+
 impl<T> Deref for View<T> {
     type Target = T;
 
@@ -192,6 +198,12 @@ impl<'a> Call<'a> {
         self.find(key).map(|found| self.view(found)).transpose()
     }
 
+    /// Like [`Call::read`], where a missing key is as good as an empty collection.
+    #[inline]
+    pub fn read_or_empty<T: Collection>(&mut self, key: &[u8]) -> Outcome<View<T>> {
+        self.read(key).map(Option::unwrap_or_default)
+    }
+
     /// Like [`Call::read`], for a write command: it counts as neither a hit nor a miss.
     pub fn read_for_write<T: Collection>(&mut self, key: &[u8]) -> Outcome<Option<View<T>>> {
         self.find_for_write(key).map(|found| self.view(found)).transpose()
@@ -322,6 +334,15 @@ impl<'a> Call<'a> {
     pub fn changed(&mut self, key: &[u8], class: EventClass, event: &'static str) {
         self.changed_quietly();
         self.changed_besides(key, class, event);
+    }
+
+    /// Like [`Call::changed`] for a number of elements, each of which counts towards `save`. None is no change.
+    #[inline]
+    pub fn changed_many(&mut self, key: &[u8], class: EventClass, event: &'static str, elements: usize) {
+        if elements > 0 {
+            self.changed(key, class, event);
+            self.context.dirty += elements as u64 - 1;
+        }
     }
 
     /// Reports a change that must be saved and replicated but that no other client hears of.
