@@ -1,1 +1,5 @@
-//! managed
+//! The server's half of failover.
+
+mod dial;
+
+pub use dial::ControlClient;
