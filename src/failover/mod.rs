@@ -29,6 +29,7 @@ pub mod wire;
 pub use self::{
     coordinator::{Coordinator, Storage},
     inputs::{Inputs, Pod, Request},
+    record::Phase,
     view::{Event, EventReason, MemberState, MemberView, Unwritable, UnwritableReason, View},
 };
 pub use lineage::Lineage;

@@ -1,5 +1,7 @@
 //! The server's half of failover.
 
 mod dial;
+mod secrets;
 
 pub use dial::ControlClient;
+pub use secrets::random_token;

@@ -1,0 +1,144 @@
+//! One member's process, restarted when it dies.
+
+use std::fs::File;
+use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::ops::Range;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::process::{Child, Command};
+
+use super::manifest::Template;
+use super::workspace::{self, Workspace};
+use crate::failover::{Address, launch};
+use crate::server::managed::random_token;
+
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+/// Below the ports that systems give to outgoing connections, so that a restarted process finds its own still free.
+const PORTS: Range<u16> = 10_000..20_000;
+/// A process that fails by itself this many times in a row, each soon after starting, is not going to work.
+const FAILURE_LIMIT: u32 = 4;
+const SOON: Duration = Duration::from_secs(10);
+/// From SIGTERM to SIGKILL.
+const GRACE: Duration = Duration::from_secs(launch::LEAVE_LIMIT_SECONDS + 15);
+
+pub struct Pod {
+    pub name: String,
+    pub uid: String,
+    pub address: Address,
+    pub http_port: u16,
+    pub template: Template,
+    process: Child,
+    started: Instant,
+    failures: u32,
+    stopping_since: Option<Instant>,
+}
+
+impl Pod {
+    pub fn start(workspace: &Workspace, name: String, template: &Template) -> anyhow::Result<Pod> {
+        let (uid, (address, http_port)) = (random_token()?, free_ports()?);
+        let process = spawn(workspace, &name, &uid, template, address, http_port)?;
+        let (template, started) = (template.clone(), Instant::now());
+        Ok(Pod { name, uid, address, http_port, template, process, started, failures: 0, stopping_since: None })
+    }
+
+    pub fn pid(&self) -> Option<u32> {
+        self.process.id()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping_since.is_some()
+    }
+
+    pub fn stop(&mut self) {
+        if self.stopping_since.is_none() {
+            self.stopping_since = Some(Instant::now());
+            self.signal(Signal::TERM);
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        // A child's ID is not reused before it has been waited for, and `pid` is `None` from then on.
+        if let Some(pid) = self.pid().and_then(|pid| Pid::from_raw(pid.try_into().ok()?)) {
+            let _ = kill_process(pid, signal);
+        }
+    }
+
+    /// Restarts the process if it has died. Returns false once it has stopped in good order, which ends the pod.
+    pub fn tend(&mut self, workspace: &Workspace) -> anyhow::Result<bool> {
+        let Some(exit) = self.process.try_wait()? else {
+            if self.stopping_since.is_some_and(|since| since.elapsed() > GRACE) {
+                self.signal(Signal::KILL);
+            }
+            return Ok(true);
+        };
+        if self.is_stopping() || exit.success() {
+            tracing::info!("{} has stopped", self.name);
+            return Ok(false);
+        }
+        if exit.code().is_some() {
+            self.failures = if self.started.elapsed() < SOON { self.failures + 1 } else { 1 };
+            if self.failures == FAILURE_LIMIT {
+                let log = std::fs::read_to_string(workspace.log(&self.name)).unwrap_or_default();
+                bail!("{} cannot start: {}", self.name, log.lines().last().unwrap_or("its log is empty"));
+            }
+            // Something else may have taken one of its ports.
+            (self.address, self.http_port) = free_ports()?;
+        }
+        tracing::warn!("{} ended with {exit}; restarting it", self.name);
+        self.process = spawn(workspace, &self.name, &self.uid, &self.template, self.address, self.http_port)?;
+        self.started = Instant::now();
+        Ok(true)
+    }
+}
+
+fn spawn(
+    workspace: &Workspace,
+    name: &str,
+    uid: &str,
+    template: &Template,
+    address: Address,
+    http_port: u16,
+) -> anyhow::Result<Child> {
+    let (data, config_path) = (workspace.data(name), workspace.secrets().join(format!("{name}.conf")));
+    workspace::make_private(&data)?;
+    let mut config = format!("{}bind {LOOPBACK}\nport {}\n", template.config, address.data_port);
+    if let Some(password) = &workspace.password {
+        let escaped: String = password.bytes().map(|byte| format!("\\x{byte:02x}")).collect();
+        config += &format!("requirepass \"{escaped}\"\n");
+    }
+    workspace::write(&config_path, &config)?;
+    let log = File::options().create(true).append(true).open(workspace.log(name)).context("cannot open a log")?;
+
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg("server").arg(config_path).current_dir(&data);
+    command.env_remove("REPLISTORE_PASSWORD").env_remove(launch::VOLUME_DIR);
+    if template.storage {
+        command.env(launch::VOLUME_DIR, &data);
+    }
+    command
+        .env(launch::STORE_UID, &workspace.store_uid)
+        .env(launch::POD_NAME, name)
+        .env(launch::POD_UID, uid)
+        .env(launch::SECRETS_DIR, workspace.secrets())
+        .env(launch::PARENT_PID, std::process::id().to_string())
+        .env(launch::LISTEN_IP, LOOPBACK.to_string())
+        .env(launch::PRIMARY_PORT, address.primary_port.to_string())
+        .env(launch::CONTROL_PORT, address.control_port.to_string())
+        .env(launch::HTTP_PORT, http_port.to_string());
+    command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    // In a group of its own it does not see the terminal's Ctrl-C, and is stopped in good order instead.
+    command.process_group(0).kill_on_drop(true).spawn().with_context(|| format!("cannot start {name}"))
+}
+
+fn free_ports() -> anyhow::Result<(Address, u16)> {
+    let candidates = std::iter::repeat_with(|| fastrand::u16(PORTS)).take(1000);
+    let held: Vec<(u16, TcpListener)> =
+        candidates.filter_map(|port| Some((port, TcpListener::bind((LOOPBACK, port)).ok()?))).take(4).collect();
+    let [(data_port, _), (primary_port, _), (control_port, _), (http_port, _)] = held[..] else {
+        bail!("cannot find free ports on {LOOPBACK}");
+    };
+    Ok((Address { ip: LOOPBACK, data_port, primary_port, control_port }, http_port))
+}
