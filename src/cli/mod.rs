@@ -1,15 +1,31 @@
 //! The command line.
 
+#[cfg(feature = "operator")]
+mod commands;
+#[cfg(feature = "operator")]
+mod plugin;
+
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// Runs the `replistore` command line.
 pub fn main() -> ExitCode {
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    match crate::server::run(std::env::args_os().skip(2).collect()) {
+    match run(std::env::args_os().collect()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("replistore: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn run(mut arguments: Vec<OsString>) -> anyhow::Result<()> {
+    // The server's arguments follow redis-server's grammar, which clap would mangle.
+    if arguments.get(1).is_some_and(|command| command == "server") {
+        return crate::server::run(arguments.split_off(2));
+    }
+    #[cfg(feature = "operator")]
+    return commands::run(arguments);
+    #[cfg(not(feature = "operator"))]
+    anyhow::bail!("this build lacks the `operator` feature, so its only command is `replistore server`")
 }

@@ -1,0 +1,172 @@
+//! Carries out a plan.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
+use kube::{Api, Client, ResourceExt};
+use redis::{AsyncConnectionConfig, RedisError};
+use serde_json::{Value, json};
+
+use super::objects::services::Selector;
+use super::objects::{Kind, Object};
+use super::plan::{Action, Removal, Tuning};
+use super::reason::{Finding, Reason};
+use super::worker::Worker;
+use crate::api::{ReplicatedStore, StoreStatus, names};
+use crate::failover::launch;
+
+const FIELD_MANAGER: &str = "replistore";
+const TUNING_DEADLINE: Duration = Duration::from_secs(5);
+
+pub enum Failure {
+    /// The plan was made from a cache that had not caught up. The next one will do better.
+    Stale,
+    Other(Finding),
+}
+
+/// Returns the first failure. `tuned` gains the fingerprint of each tuning that succeeds.
+pub async fn apply(worker: &Worker, actions: &[Action], tuned: &mut BTreeSet<String>) -> Result<(), Failure> {
+    let mut outcome = Ok(());
+    for action in actions {
+        let what = describe(action);
+        let result = perform(worker, action, tuned).await.map_err(|error| classify(&what, &error));
+        match result {
+            Ok(()) => tracing::info!("done: {what}"),
+            Err(failure) => {
+                outcome = outcome.and(Err(failure));
+                // Pods must not start, or be replaced, with only a part of what they need.
+                if matches!(action, Action::WriteSecret(_) | Action::Apply(_)) {
+                    break;
+                }
+            }
+        }
+    }
+    outcome
+}
+
+fn describe(action: &Action) -> String {
+    match action {
+        Action::Label { pod, role } => format!("label {pod} as {}", role.unwrap_or("having no role")),
+        Action::Select { service, .. } => format!("set the selector of {service}"),
+        Action::WriteSecret(secret) => format!("write the Secret {}", secret.name_any()),
+        Action::Apply(Object { kind, name, .. }) => format!("apply the {kind:?} {name}"),
+        Action::Delete { kind, name } => format!("delete the {kind:?} {name}"),
+        Action::Tune(tuning) => format!("configure {}", tuning.pod),
+        Action::GrowClaim { name, size } => format!("grow {name} to {size}"),
+        Action::DeletePod { name, .. } => format!("delete {name}"),
+    }
+}
+
+pub fn classify(what: &str, error: &anyhow::Error) -> Failure {
+    let refused_by_server = error.downcast_ref::<RedisError>().is_some_and(|error| error.code().is_some());
+    Failure::Other(match error.downcast_ref() {
+        Some(kube::Error::Api(status)) => match status.code {
+            404 | 409 => return Failure::Stale,
+            400 | 403 | 422 => Reason::Rejected.with(format!("Kubernetes refused to {what}: {}", status.message)),
+            _ => Reason::Retrying.with(format!("Cannot {what}: {}", status.message)),
+        },
+        _ if refused_by_server => Reason::Rejected.with(format!("Cannot {what}: {error}")),
+        _ => Reason::Retrying.with(format!("Cannot {what}: {error}")),
+    })
+}
+
+async fn perform(worker: &Worker, action: &Action, tuned: &mut BTreeSet<String>) -> anyhow::Result<()> {
+    let (client, namespace) = (&worker.operator.client, worker.key.namespace.as_str());
+    let pods = || Api::<Pod>::namespaced(client.clone(), namespace);
+    let merge = PatchParams::default();
+    if !matches!(action, Action::Tune(_)) {
+        worker.counters.api_writes.inc();
+    }
+    match action {
+        Action::Label { pod, role } => {
+            let patch = json!({"metadata": {"labels": {names::ROLE_LABEL: role}}});
+            pods().patch_metadata(pod, &merge, &Patch::Merge(patch)).await?;
+        }
+        Action::Select { service, selector } => select(client, namespace, service, selector).await?,
+        Action::WriteSecret(secret) => {
+            let secrets = Api::<Secret>::namespaced(client.clone(), namespace);
+            match secret.metadata.resource_version {
+                Some(_) => secrets.replace(&secret.name_any(), &PostParams::default(), secret).await?,
+                None => secrets.create(&PostParams::default(), secret).await?,
+            };
+        }
+        Action::Apply(Object { kind, name, manifest }) => {
+            let (mut manifest, resource) = (manifest.clone(), kind.resource());
+            manifest["apiVersion"] = resource.api_version.into();
+            manifest["kind"] = resource.kind.into();
+            kind.api(client, namespace)
+                .patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest))
+                .await?;
+        }
+        Action::Delete { kind, name } => {
+            drop(kind.api(client, namespace).delete(name, &DeleteParams::default()).await?)
+        }
+        Action::GrowClaim { name, size } => {
+            let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
+            let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), namespace);
+            claims.patch(name, &merge, &Patch::Merge(patch)).await?;
+        }
+        Action::DeletePod { name, uid, cause } => {
+            let (grace_period_seconds, reason, note) = match cause {
+                Removal::Outdated => (None, "Restarting", format!("Restarting {name} to apply the spec.")),
+                Removal::Stranded => {
+                    (Some(0), "ReplacingPod", format!("Replacing {name}, whose node does not answer."))
+                }
+            };
+            let preconditions = Some(Preconditions { uid: Some(uid.clone()), resource_version: None });
+            pods()
+                .delete(name, &DeleteParams { grace_period_seconds, preconditions, ..DeleteParams::default() })
+                .await?;
+            super::events::publish(worker, reason, &note, *cause == Removal::Stranded).await;
+        }
+        Action::Tune(tuning) => {
+            tune(tuning).await?;
+            tuned.insert(tuning.fingerprint.clone());
+        }
+    }
+    Ok(())
+}
+
+/// Replaces the whole selector, which a merge would not.
+pub async fn select(client: &Client, namespace: &str, service: &str, selector: &Selector) -> kube::Result<()> {
+    let patch = json_patch(json!([{"op": "add", "path": "/spec/selector", "value": selector}]))?;
+    Kind::Service.api(client, namespace).patch(service, &PatchParams::default(), &patch).await.map(drop)
+}
+
+pub fn json_patch(operations: Value) -> kube::Result<Patch<Value>> {
+    serde_json::from_value(operations).map(Patch::Json).map_err(kube::Error::SerdeError)
+}
+
+/// Writes the status unless the store has changed since it was observed, so it cannot undo a change of the record.
+pub async fn write_status(worker: &Worker, store: &ReplicatedStore, status: &StoreStatus) -> kube::Result<()> {
+    let mut fields = json!(status);
+    if let Some(fields) = fields.as_object_mut() {
+        // A merge keeps what it is not given: right for the coordinator's fields, wrong for an empty list.
+        fields.retain(|name, _| !matches!(name.as_str(), "record" | "primary" | "epoch"));
+        fields.insert("members".into(), json!(status.members));
+    }
+    let patch = json!({"metadata": {"resourceVersion": store.resource_version()}, "status": fields});
+    worker.counters.api_writes.inc();
+    let stores = Api::<ReplicatedStore>::namespaced(worker.operator.client.clone(), &worker.key.namespace);
+    stores.patch_status(&worker.key.name, &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
+}
+
+async fn tune(tuning: &Tuning) -> redis::RedisResult<()> {
+    let limits = AsyncConnectionConfig::new()
+        .set_connection_timeout(Some(TUNING_DEADLINE))
+        .set_response_timeout(Some(TUNING_DEADLINE));
+    let server = redis::Client::open((tuning.ip.to_string(), launch::DEFAULT_DATA_PORT))?;
+    let mut connection = server.get_multiplexed_async_connection_with_config(&limits).await?;
+    redis::cmd("AUTH").arg(launch::OPERATOR_USER).arg(&tuning.operator_secret).exec_async(&mut connection).await?;
+    redis::cmd("ACL")
+        .arg(&["SETUSER", "default", "resetpass"])
+        .arg(&tuning.password_rules)
+        .exec_async(&mut connection)
+        .await?;
+    if !tuning.directives.is_empty() {
+        redis::cmd("CONFIG").arg("SET").arg(&tuning.directives).exec_async(&mut connection).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,277 @@
+//! Decides what to do for a store. Everything here is a pure function of what was observed.
+
+pub mod inputs;
+mod pods;
+mod reads;
+pub mod status;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::ResourceExt;
+use serde_json::json;
+
+use super::drift;
+use super::objects::secrets::{self, Credentials, Fresh};
+use super::objects::services::{self, Selector};
+use super::objects::{self, Kind, Object, config_map, disruption_budget, network_policy, stateful_set};
+use super::observe::{Existing, Observed};
+use super::reason::{Finding, Reason};
+use crate::api::{names, quantity};
+
+/// What the operator itself brings to a plan.
+pub struct Environment<'a> {
+    pub image: &'a str,
+    pub namespace: &'a str,
+    pub fresh: &'a Fresh,
+    /// The fingerprints of the tunings that have been carried out.
+    pub tuned: &'a BTreeSet<String>,
+}
+
+pub struct Plan {
+    /// In the order in which they must be carried out.
+    pub actions: Vec<Action>,
+    /// The fingerprints of every tuning that is wanted, done or not.
+    pub tunings: BTreeSet<String>,
+    /// What will still keep the spec from being applied after the actions, the most pressing first.
+    pub pending: Vec<Finding>,
+    /// The directives in the spec that servers accept and ignore.
+    pub inert: Vec<&'static str>,
+    pub release: Release,
+}
+
+/// Which image the pods are to run, and why. It is kept in the status.
+#[derive(Default)]
+pub struct Release {
+    pub image: Option<String>,
+    pub default_image: Option<String>,
+    pub restart: Option<String>,
+}
+
+pub enum Action {
+    Label { pod: String, role: Option<&'static str> },
+    Select { service: String, selector: Selector },
+    WriteSecret(Box<Secret>),
+    Apply(Object),
+    Delete { kind: Kind, name: String },
+    Tune(Tuning),
+    GrowClaim { name: String, size: String },
+    DeletePod { name: String, uid: String, cause: Removal },
+}
+
+/// Brings a running server in line with the files that it would read if it started now.
+pub struct Tuning {
+    pub pod: String,
+    pub ip: IpAddr,
+    pub operator_secret: String,
+    pub directives: BTreeMap<String, String>,
+    pub password_rules: Vec<String>,
+    /// Stands for this tuning of this run of the server.
+    pub fingerprint: String,
+}
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Removal {
+    Outdated,
+    /// Its node is silent, so the deletion that is under way would never end.
+    Stranded,
+}
+
+pub fn plan(observed: &Observed, existing: &Existing, environment: &Environment) -> Plan {
+    let plan = Plan {
+        actions: reads::route(observed, existing),
+        tunings: BTreeSet::new(),
+        pending: Vec::new(),
+        inert: Vec::new(),
+        release: release(observed, environment.image),
+    };
+    let mut planner = Planner { observed, existing, environment, plan };
+    if let Err(obstacle) = planner.apply_spec() {
+        planner.plan.pending.push(obstacle);
+    }
+    planner.plan
+}
+
+fn release(observed: &Observed, operator_image: &str) -> Release {
+    let status = observed.status().cloned().unwrap_or_default();
+    if observed.spec().paused {
+        return Release { image: status.image, default_image: status.default_image, restart: status.restart };
+    }
+    let restart = observed.annotation(names::RESTART_ANNOTATION).map(String::from).or_else(|| status.restart.clone());
+    let default_image =
+        status.default_image.filter(|_| restart == status.restart).unwrap_or_else(|| operator_image.into());
+    let image = observed.spec().image.clone().unwrap_or_else(|| default_image.clone());
+    Release { image: Some(image), default_image: Some(default_image), restart }
+}
+
+struct Planner<'a> {
+    observed: &'a Observed,
+    existing: &'a Existing,
+    environment: &'a Environment<'a>,
+    plan: Plan,
+}
+
+impl Planner<'_> {
+    /// An error is an obstacle that nothing further can be planned around.
+    fn apply_spec(&mut self) -> Result<(), Finding> {
+        let (observed, store) = (self.observed, self.observed.name());
+        if observed.spec().paused {
+            return Err(Reason::Paused.with("spec.paused is set, so the spec is not applied. Failover goes on."));
+        }
+        self.check_names()?;
+        let credentials = self.credentials()?;
+        self.write_secret(credentials.system.clone());
+        let (startup_digest, directives) = self.config()?;
+        self.tune(&credentials, directives);
+        // Applications learn of a new password only after the servers have.
+        if observed.spec().auth.secret_name != Some(names::auth_secret(store)) {
+            let existing = self.existing.secret(&names::auth_secret(store));
+            self.write_secret(secrets::for_applications(observed, existing, &credentials.password));
+        }
+
+        services::build(observed).into_iter().for_each(|service| self.apply(service));
+        self.apply(disruption_budget::build(observed));
+        match network_policy::build(observed, self.environment.namespace) {
+            Some(policy) => self.apply(policy),
+            None => self.delete(Kind::NetworkPolicy, store),
+        }
+
+        let Release { image, restart, .. } = &self.plan.release;
+        let image = image.as_deref().unwrap_or_default();
+        let revision = stateful_set::revision(observed.spec(), image, &startup_digest, restart.as_deref());
+        let set = self.existing.object(Kind::StatefulSet, store);
+        self.apply(stateful_set::build(observed, pods::count(observed), image, &revision, set));
+        self.plan.actions.extend(pods::removals(observed, &revision));
+        self.plan.pending.extend(pods::progress(observed, &revision));
+        self.grow_claims();
+        Ok(())
+    }
+
+    /// The operator never takes over an object that it did not make for this very store.
+    fn check_names(&self) -> Result<(), Finding> {
+        let (spec, existing) = (self.observed.spec(), self.existing);
+        let objects = (existing.objects.iter())
+            .filter(|((kind, _), _)| *kind != Kind::NetworkPolicy || spec.network_policy.is_some())
+            .map(|((kind, name), object)| (format!("{kind:?} {name}"), &object.metadata));
+        let system = names::system_secret(self.observed.name());
+        let secrets = (existing.secrets.iter())
+            .filter(|(name, _)| spec.auth.secret_name.as_ref() != Some(name) || **name == system)
+            .map(|(name, secret)| (format!("Secret {name}"), &secret.metadata));
+        match objects.chain(secrets).find(|(_, metadata)| !objects::is_owned(metadata, self.observed.uid())) {
+            Some((what, _)) => Err(Reason::NameTaken.with(format!(
+                "The {what} exists and is not this store's. Delete it, or give the store another name."
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    fn credentials(&mut self) -> Result<Credentials, Finding> {
+        let (store, auth) = (self.observed.name(), &self.observed.spec().auth);
+        let system = self.existing.secret(&names::system_secret(store));
+        let source = auth.secret(store);
+        let password = match self.existing.secret(&source) {
+            Some(secret) => auth.password_in(secret).map(Some).map_err(|error| error.to_string()),
+            None if auth.secret_name.is_some() => Err(format!("the Secret {source} does not exist")),
+            None => Ok(None),
+        };
+        let password = match password {
+            Ok(password) => password,
+            Err(cause) => {
+                let finding =
+                    Reason::PasswordUnavailable.with(format!("Put a password where spec.auth says: {cause}."));
+                if system.is_none() {
+                    return Err(finding);
+                }
+                self.plan.pending.push(finding);
+                None
+            }
+        };
+        Ok(secrets::credentials(self.observed, system, password.as_deref(), self.environment.fresh))
+    }
+
+    /// Returns the digest of the directives that take a restart, and the live ones.
+    fn config(&mut self) -> Result<(String, BTreeMap<String, String>), Finding> {
+        let existing = self.existing.object(Kind::ConfigMap, &names::config_map(self.observed.name()));
+        match self.observed.spec().settings() {
+            Ok(settings) => {
+                self.plan.inert = settings.iter().filter(|setting| setting.inert).map(|setting| setting.name).collect();
+                let config = config_map::build(self.observed, &settings, existing);
+                self.apply(config.object);
+                Ok((config.startup_digest, config.live))
+            }
+            Err(error) => {
+                let finding = Reason::InvalidConfig.with(format!("{error:#}"));
+                let last_good = existing.and_then(config_map::startup_digest).ok_or_else(|| finding.clone())?;
+                self.plan.pending.push(finding);
+                Ok((last_good, BTreeMap::new()))
+            }
+        }
+    }
+
+    /// The kubelet may take a minute to update a pod's files, so even a server that has just started is tuned.
+    fn tune(&mut self, credentials: &Credentials, directives: BTreeMap<String, String>) {
+        for member in self.observed.members.iter().filter(|member| member.answers() && !member.is_terminating()) {
+            let (Some(ip), Some(container)) = (member.ip, &member.container) else { continue };
+            let fingerprint = objects::digest(&json!([container, directives, credentials.password_rules]).to_string());
+            self.plan.tunings.insert(fingerprint.clone());
+            if !self.environment.tuned.contains(&fingerprint) {
+                self.plan.actions.push(Action::Tune(Tuning {
+                    pod: member.name.clone(),
+                    ip,
+                    operator_secret: credentials.operator.clone(),
+                    directives: directives.clone(),
+                    password_rules: credentials.password_rules.clone(),
+                    fingerprint,
+                }));
+            }
+        }
+    }
+
+    fn grow_claims(&mut self) {
+        let spec = self.observed.spec();
+        let Some(size) = spec.storage.as_ref().filter(|_| !spec.hibernate).map(|storage| &storage.size.0) else {
+            return;
+        };
+        let too_small = |amounts: Option<&BTreeMap<String, Quantity>>| {
+            amounts
+                .and_then(|amounts| amounts.get("storage"))
+                .is_some_and(|now| quantity::parse(&now.0) < quantity::parse(size))
+        };
+        for (_, claim) in self.observed.claims.range(..spec.replicas) {
+            // Only a bound volume has a capacity, and only that can grow.
+            if !too_small(claim.status.as_ref().and_then(|status| status.capacity.as_ref())) {
+                continue;
+            }
+            let name = claim.name_any();
+            let message =
+                format!("{name} is growing to {size}. If that does not end, see `kubectl describe pvc {name}`.");
+            self.plan.pending.push(Reason::GrowingVolumes.with(message));
+            if too_small(claim.spec.as_ref().and_then(|spec| spec.resources.as_ref()?.requests.as_ref())) {
+                self.plan.actions.push(Action::GrowClaim { name, size: size.clone() });
+            }
+        }
+    }
+
+    fn write_secret(&mut self, secret: Secret) {
+        if self.existing.secret(&secret.name_any()) != Some(&secret) {
+            self.plan.actions.push(Action::WriteSecret(Box::new(secret)));
+        }
+    }
+
+    fn apply(&mut self, object: Object) {
+        let live = self.existing.object(object.kind, &object.name);
+        if !live.is_some_and(|live| drift::satisfies(&json!(live), &object.manifest)) {
+            self.plan.actions.push(Action::Apply(object));
+        }
+    }
+
+    fn delete(&mut self, kind: Kind, name: &str) {
+        if self.existing.object(kind, name).is_some_and(|live| objects::is_owned(&live.metadata, self.observed.uid())) {
+            self.plan.actions.push(Action::Delete { kind, name: name.into() });
+        }
+    }
+}

@@ -1,0 +1,305 @@
+use std::sync::Arc;
+
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use serde_json::Value;
+
+use super::*;
+use crate::api::{ConditionType, ReplicatedStore};
+use crate::failover::{MemberState, Unwritable, UnwritableReason, View};
+use crate::operator::cache::StoreKey;
+use crate::operator::member::Member;
+use crate::operator::observe::Workload;
+
+/// A store and its objects, with an API server that does as it is told.
+struct World {
+    observed: Observed,
+    existing: Existing,
+    tuned: BTreeSet<String>,
+    image: &'static str,
+}
+
+impl World {
+    fn new(spec: Value) -> Self {
+        let mut store = ReplicatedStore::new("db", serde_json::from_value(spec).unwrap());
+        store.metadata.uid = Some("store-uid".into());
+        let observed = Observed {
+            key: StoreKey { namespace: "shop".into(), name: "db".into() },
+            store,
+            members: Vec::new(),
+            claims: BTreeMap::new(),
+            workload: None,
+            ended_pods: Vec::new(),
+            view: None,
+            now: Timestamp::UNIX_EPOCH,
+        };
+        Self { observed, existing: Existing::default(), tuned: BTreeSet::new(), image: "first" }
+    }
+
+    /// Every pod runs, and `db-0` is the primary.
+    fn healthy(spec: Value) -> Self {
+        let mut world = Self::new(spec);
+        world.step();
+        let observed = &mut world.observed;
+        let policy = observed.spec().policy();
+        let revision = observed.workload.as_ref().unwrap().revision.clone();
+        observed.members = (0..observed.spec().replicas).map(|ordinal| member(ordinal, revision.clone())).collect();
+        let readers = observed.members[1..].iter().map(|member| member.name.clone()).collect();
+        observed.view =
+            Some(View { epoch: 1, primary: Some("db-0".into()), readers, policy: Some(policy), ..View::default() });
+        let record = json!({
+            "format": 1, "revision": 1, "epoch": 1, "phase": {"state": "Serving", "primary": 0, "start": 0},
+            "rules": [{"voters": [], "policy": policy}],
+        });
+        observed.store.status.as_mut().unwrap().record = Some(serde_json::from_value(record).unwrap());
+        world.step();
+        world
+    }
+
+    /// Plans and applies once. Returns what was done, in a few words each.
+    fn step(&mut self) -> Vec<String> {
+        let fresh = Fresh { password: "generated".into(), operator: "o".into(), replication: "r".into() };
+        let environment = Environment { image: self.image, namespace: "ops", fresh: &fresh, tuned: &self.tuned };
+        let plan = plan(&self.observed, &self.existing, &environment);
+        self.observed.store.status = Some(status::status(&self.observed, &plan, None));
+        plan.actions.into_iter().map(|action| self.perform(action)).collect()
+    }
+
+    fn perform(&mut self, action: Action) -> String {
+        match action {
+            Action::Apply(Object { kind, name, manifest }) => {
+                if kind == Kind::StatefulSet {
+                    let revision =
+                        &manifest["spec"]["template"]["metadata"]["annotations"][objects::REVISION_ANNOTATION];
+                    let replicas = manifest["spec"]["replicas"].as_u64().unwrap() as u8;
+                    self.observed.workload = Some(Workload { replicas, revision: revision.as_str().map(String::from) });
+                }
+                self.existing.objects.insert((kind, name.clone()), Arc::new(serde_json::from_value(manifest).unwrap()));
+                format!("{kind:?} {name}")
+            }
+            Action::WriteSecret(secret) => {
+                let name = secret.name_any();
+                self.existing.secrets.insert(name.clone(), secret.into());
+                format!("Secret {name}")
+            }
+            Action::Label { pod, role } => {
+                self.observed.members.iter_mut().find(|member| member.name == pod).unwrap().role_label =
+                    role.map(String::from);
+                format!("label {pod}")
+            }
+            Action::Select { service, selector } => {
+                let live = self.existing.objects.get_mut(&(Kind::Service, service)).unwrap();
+                Arc::make_mut(live).data["spec"]["selector"] = json!(selector);
+                format!("read from {}", selector[names::ROLE_LABEL])
+            }
+            Action::Tune(tuning) => {
+                self.tuned.insert(tuning.fingerprint);
+                format!(
+                    "tune {} with {} passwords, {}",
+                    tuning.pod,
+                    tuning.password_rules.len(),
+                    json!(tuning.directives)
+                )
+            }
+            Action::DeletePod { name, cause, .. } => format!("delete {name}: {cause:?}"),
+            Action::Delete { name, .. } | Action::GrowClaim { name, .. } => name,
+        }
+    }
+
+    fn reason(&self, kind: ConditionType) -> &str {
+        &self.observed.status().unwrap().condition(kind).unwrap().reason
+    }
+
+    fn retiring(&self) -> Vec<String> {
+        inputs::inputs(&self.observed, false).pods.into_iter().filter(|pod| pod.retiring).map(|pod| pod.name).collect()
+    }
+
+    fn size(&self) -> u8 {
+        self.observed.workload.as_ref().unwrap().replicas
+    }
+
+    fn replace(&mut self, ordinal: u8) {
+        self.observed.members[usize::from(ordinal)] =
+            member(ordinal, self.observed.workload.as_ref().unwrap().revision.clone());
+    }
+
+    fn deletions(&mut self) -> Vec<String> {
+        self.step().into_iter().filter(|action| action.starts_with("delete")).collect()
+    }
+}
+
+fn member(ordinal: u8, revision: Option<String>) -> Member {
+    Member {
+        ordinal,
+        name: names::pod("db", ordinal),
+        uid: format!("{ordinal}-{revision:?}"),
+        ip: Some([127, 0, 0, 1].into()),
+        node: None,
+        cordoned: false,
+        deadline: None,
+        container: Some(format!("{ordinal}-{revision:?}")),
+        revision,
+        role_label: None,
+        probe_passes: true,
+        trouble: None,
+        state: if ordinal == 0 { MemberState::Primary } else { MemberState::Replica },
+        voter: true,
+        safe_to_stop: false,
+    }
+}
+
+const NOTHING: [&str; 0] = [];
+
+#[test]
+fn pods_come_after_all_that_they_need_and_a_healthy_store_needs_nothing() {
+    let made = World::new(json!({})).step().join(", ");
+    let expected = "Secret db-system, ConfigMap db-config, Secret db-auth, Service db-rw, Service db-ro, \
+                    Service db-members, PodDisruptionBudget db, StatefulSet db";
+    assert_eq!(made, expected);
+
+    let mut world = World::healthy(json!({}));
+    let status = world.observed.status().cloned();
+    world.observed.now += SignedDuration::from_hours(1);
+    assert_eq!(world.step(), NOTHING);
+    assert_eq!(world.observed.status().cloned(), status);
+    assert_eq!(world.reason(ConditionType::Progressing), "Applied");
+}
+
+#[test]
+fn a_rollout_takes_one_relieved_replica_at_a_time_and_the_primary_last() {
+    let mut world = World::healthy(json!({}));
+    world.observed.store.spec.image = Some("second".into());
+    assert_eq!(world.step(), ["StatefulSet db"]);
+    for ordinal in [2, 1] {
+        assert_eq!(world.retiring(), [format!("db-{ordinal}")]);
+        assert_eq!(world.deletions(), NOTHING);
+        world.observed.members[usize::from(ordinal)].safe_to_stop = true;
+        assert_eq!(world.deletions(), [format!("delete db-{ordinal}: Outdated")]);
+        world.replace(ordinal);
+        world.observed.members[usize::from(ordinal)].state = MemberState::Syncing;
+        assert_eq!(world.retiring(), NOTHING);
+        world.replace(ordinal);
+    }
+    assert_eq!(world.retiring(), ["db-0"]);
+    world.observed.members[0].safe_to_stop = true;
+    assert_eq!(world.deletions(), NOTHING, "it is still the primary");
+    assert_eq!(world.reason(ConditionType::Progressing), "Restarting");
+}
+
+#[test]
+fn a_pod_that_never_started_is_replaced_as_soon_as_the_spec_changes() {
+    let mut world = World::healthy(json!({}));
+    for member in &mut world.observed.members {
+        (member.state, member.container) = (MemberState::Pending, None);
+    }
+    assert_eq!(world.deletions(), NOTHING);
+    world.observed.store.spec.image = Some("fixed".into());
+    assert_eq!(world.deletions(), NOTHING, "they would come back with the old template");
+    assert_eq!(world.deletions().len(), 3);
+}
+
+#[test]
+fn scaling_down_waits_for_the_primary_to_move_and_for_each_pod_to_be_relieved() {
+    let mut world = World::healthy(json!({"replicas": 4}));
+    world.observed.members[0].state = MemberState::Replica;
+    world.observed.members[2].state = MemberState::Primary;
+    world.observed.store.spec.replicas = 2;
+    assert_eq!(world.retiring(), ["db-2", "db-3"]);
+    world.observed.members[3].safe_to_stop = true;
+    world.step();
+    assert_eq!(world.size(), 4);
+
+    world.observed.members[0].state = MemberState::Primary;
+    world.observed.members[2].state = MemberState::Replica;
+    world.step();
+    assert_eq!(world.size(), 3);
+    world.observed.members[2].safe_to_stop = true;
+    world.step();
+    assert_eq!(world.size(), 2);
+}
+
+#[test]
+fn a_newer_operator_restarts_nothing_until_asked() {
+    let mut world = World::healthy(json!({}));
+    world.image = "second";
+    assert_eq!(world.step(), NOTHING);
+    world.observed.store.annotations_mut().insert(names::RESTART_ANNOTATION.into(), "1".into());
+    assert_eq!(world.step(), ["StatefulSet db"]);
+    assert_eq!(world.observed.status().unwrap().image.as_deref(), Some("second"));
+    world.observed.store.annotations_mut().clear();
+    assert_eq!(world.step(), NOTHING);
+}
+
+#[test]
+fn a_removed_directive_is_set_to_its_default_and_a_bad_one_changes_nothing() {
+    let mut world = World::healthy(json!({"replicas": 1, "config": {"timeout": 5}}));
+    world.observed.store.spec.config.insert("nonsense".into(), json!(1));
+    assert!(world.step().iter().all(|action| action.ends_with("{}")));
+    assert_eq!(world.reason(ConditionType::Progressing), "InvalidConfig");
+
+    world.observed.store.spec.config.clear();
+    let actions = world.step();
+    assert_eq!(actions.len(), 2, "{actions:?}");
+    assert!(actions[1].contains(r#""timeout":"0""#), "{actions:?}");
+}
+
+#[test]
+fn the_previous_password_works_for_the_overlap() {
+    let mut world = World::healthy(json!({"replicas": 1}));
+    let auth = Arc::make_mut(world.existing.secrets.get_mut("db-auth").unwrap());
+    auth.data.as_mut().unwrap().get_mut("password").unwrap().0 = b"n@w\n".into();
+    assert!(world.step()[1].starts_with("tune db-0 with 2 passwords"));
+    let uri = secrets::text(world.existing.secret("db-auth").unwrap(), "uri");
+    assert_eq!(uri, Some("redis://default:n%40w@db-rw.shop.svc:6379"));
+
+    world.observed.now += SignedDuration::from_mins(9);
+    assert_eq!(world.step(), NOTHING);
+    world.observed.now += SignedDuration::from_mins(1);
+    assert!(world.step()[1].starts_with("tune db-0 with 1 passwords"));
+}
+
+#[test]
+fn a_stranded_pod_is_replaced_only_if_it_can_hold_nothing_that_matters() {
+    let stranded = |spec: Value, ordinal: usize| {
+        let mut world = World::healthy(spec);
+        let member = &mut world.observed.members[ordinal];
+        (member.state, member.deadline) = (MemberState::Unreachable, Some(world.observed.now));
+        assert_eq!(world.deletions(), NOTHING);
+        world.observed.now += SignedDuration::from_mins(1);
+        world.deletions()
+    };
+    assert_eq!(stranded(json!({}), 1), ["delete db-1: Stranded"]);
+    assert_eq!(stranded(json!({}), 0), NOTHING);
+    assert_eq!(stranded(json!({"storage": {"size": "1Gi"}}), 1), NOTHING);
+}
+
+#[test]
+fn hibernation_is_recorded_before_any_pod_stops() {
+    let mut world = World::healthy(json!({"storage": {"size": "1Gi"}}));
+    world.observed.store.spec.hibernate = true;
+    world.observed.members.iter_mut().for_each(|member| member.safe_to_stop = true);
+    world.step();
+    assert_eq!(world.size(), 3);
+    world.observed.view.as_mut().unwrap().unwritable =
+        Some(Unwritable { reason: UnwritableReason::Hibernated, message: String::new() });
+    world.step();
+    assert_eq!(world.size(), 0);
+}
+
+#[test]
+fn a_paused_store_keeps_its_size_and_rule_and_its_reads_still_follow_the_roles() {
+    let mut world = World::healthy(json!({}));
+    let before = inputs::inputs(&world.observed, false);
+    world.observed.store.spec = serde_json::from_value(json!({"paused": true, "replicas": 1})).unwrap();
+    assert_eq!(inputs::inputs(&world.observed, false), before);
+    world.observed.view.as_mut().unwrap().readers = vec!["db-0".into()];
+    assert_eq!(world.step(), ["label db-1", "label db-2", "read from primary"]);
+}
+
+#[test]
+fn a_request_to_force_holds_only_for_its_own_epoch() {
+    let mut world = World::healthy(json!({}));
+    for (value, forced) in [("1", true), ("1/again", true), ("0", false), ("2", false), ("true", false)] {
+        world.observed.store.annotations_mut().insert(names::FORCE_ANNOTATION.into(), value.into());
+        assert_eq!(inputs::inputs(&world.observed, false).force.is_some(), forced, "{value}");
+    }
+}
