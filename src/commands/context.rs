@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::resp::encode_command;
+use crate::store::stream::BlockLimits;
 use crate::store::{AccessClock, Kind};
 
 /// What to do with a key or field whose time has passed.
@@ -105,6 +106,11 @@ pub struct Context {
     pub expiry: ExpiryMode,
     /// `proto-max-bulk-len`.
     pub max_string_len: usize,
+    /// `stream-node-max-entries` and `stream-node-max-bytes`.
+    pub stream_block_limits: BlockLimits,
+    pub hll_sparse_max_bytes: usize,
+    /// Whether a script is making the call.
+    pub in_script: bool,
     /// False in transactions, scripts and the replication stream.
     pub may_block: bool,
     /// Whether the command was blocked and is being run again.

@@ -12,7 +12,7 @@
 use super::StreamId;
 
 /// When a block counts as full. Zero means no limit, as in `stream-node-max-entries` and `stream-node-max-bytes`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct BlockLimits {
     pub entries: usize,
     pub bytes: usize,

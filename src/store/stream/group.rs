@@ -31,6 +31,13 @@ pub struct Delivery {
     pub count: u64,
 }
 
+impl Delivery {
+    /// The delivery after this one. Counts stop where replies and commands can no longer carry them.
+    pub fn repeated(self, at_ms: i64) -> Self {
+        Self { at_ms, count: self.count.saturating_add(1).min(i64::MAX as u64) }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Consumer {
     pub seen_at_ms: i64,
@@ -96,6 +103,11 @@ impl Group {
 
     pub fn pending_from(&self, first: StreamId) -> impl Iterator<Item = (StreamId, &Pending)> {
         self.pending.iter_from(first)
+    }
+
+    /// The pending entries of one of this group's consumers, from `first` on.
+    pub fn held_by(&self, consumer: &Consumer, first: StreamId) -> impl Iterator<Item = (StreamId, &Pending)> {
+        consumer.pending_from(first).filter_map(|id| Some((id, self.pending(id)?)))
     }
 
     pub fn last_pending_id(&self) -> Option<StreamId> {

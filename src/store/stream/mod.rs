@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use super::Collection;
 pub use block::{Block, BlockLimits, Entry, MAX_BLOCK_BYTES};
-pub use group::{Consumer, Delivery, Group};
+pub use group::{Consumer, Delivery, Group, Pending};
 pub use id::StreamId;
 pub use trim::{Threshold, Trim};
 
