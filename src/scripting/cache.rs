@@ -122,17 +122,21 @@ impl Scripts {
     }
 
     /// The script, ready to run under the given limit.
-    pub fn prepare(&mut self, sha: Option<Sha>, memory_limit: usize) -> Result<Program, String> {
-        let script = sha.and_then(|sha| self.touch(sha)).ok_or("NOSCRIPT No matching script. Please use EVAL.")?;
-        let program = script.program.clone();
+    pub fn prepare(&mut self, sha: Sha, memory_limit: usize) -> Result<Option<Program>, String> {
+        let Some(program) = self.touch(sha).map(|script| script.program.clone()) else { return Ok(None) };
         Vm::get_or_create(&mut self.vm, memory_limit)?;
-        Ok(program)
+        Ok(Some(program))
     }
 
-    /// The script's source if replicas may not have it yet. The caller must send it to them.
-    pub fn take_unreplicated(&mut self, sha: Sha) -> Option<Arc<[u8]>> {
+    pub fn is_replicated(&self, sha: Sha) -> bool {
+        self.by_sha.get(&sha).is_some_and(|script| script.replicated)
+    }
+
+    /// Returns the script's source, which the caller must send to replicas.
+    pub fn mark_replicated(&mut self, sha: Sha) -> Option<Arc<[u8]>> {
         let script = self.by_sha.get_mut(&sha)?;
-        (!std::mem::replace(&mut script.replicated, true)).then(|| script.source.clone())
+        script.replicated = true;
+        Some(script.source.clone())
     }
 
     pub fn find(&self, sha: Sha) -> Option<&Program> {

@@ -26,10 +26,11 @@ impl Host for CountingHost {
 
 fn run_for(scripts: &mut Scripts, source: &str, polls_left: usize) -> String {
     let program =
-        scripts.load(source.as_bytes(), false, MEMORY_LIMIT).and_then(|sha| scripts.prepare(Some(sha), MEMORY_LIMIT));
+        scripts.load(source.as_bytes(), false, MEMORY_LIMIT).and_then(|sha| scripts.prepare(sha, MEMORY_LIMIT));
     match program {
         Ok(program) => {
-            String::from_utf8_lossy(program.run(&mut CountingHost { polls_left }, &[], &[], false).bytes()).into()
+            String::from_utf8_lossy(program.unwrap().run(&mut CountingHost { polls_left }, &[], &[], false).bytes())
+                .into()
         }
         Err(error) => error,
     }
@@ -193,7 +194,7 @@ fn one_off_scripts_are_evicted_and_loaded_ones_stay() {
         ["return 'busy'", "return 'idle'"].map(|it| scripts.load(it.as_bytes(), false, MEMORY_LIMIT).unwrap());
     for number in 0..2000 {
         scripts.load(format!("return {number} --{:1000}", "").as_bytes(), false, MEMORY_LIMIT).unwrap();
-        scripts.prepare(Some(busy), MEMORY_LIMIT).unwrap();
+        scripts.prepare(busy, MEMORY_LIMIT).unwrap().unwrap();
     }
     assert!(scripts.find(pinned).is_some() && scripts.find(idle).is_none());
     assert!(scripts.source_bytes() < MEMORY_LIMIT / 8);
