@@ -117,8 +117,6 @@ pub struct Context {
     pub is_retry: bool,
     /// Whether reads leave a key's idle time alone.
     pub no_touch: bool,
-    /// Whether the user may read every key, as `SORT ... BY` and `GET` patterns need.
-    pub may_read_all_keys: bool,
     /// Whether anyone wants [`Context::changes`].
     pub is_observed: bool,
 

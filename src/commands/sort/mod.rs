@@ -46,12 +46,8 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(call: &Call<'a>, may_store: bool) -> Outcome<Self> {
-        let permit = |option: &str| match call.context.may_read_all_keys || call.is_replayed() {
-            true => Ok(()),
-            false => Err(format!("ERR {option} option of SORT denied due to insufficient ACL permissions.")),
-        };
-        let (mut options, mut args) = (Options::default(), &call.args[2..]);
+    fn parse(command: &[&'a [u8]], may_store: bool) -> Outcome<Self> {
+        let (mut options, mut args) = (Options::default(), &command[2..]);
         while let Some(word) = args.split_off_first() {
             let mut values = |count: usize| args.split_off(..count).ok_or(Error::SYNTAX);
             if is(word, "asc") || is(word, "desc") {
@@ -65,13 +61,9 @@ impl<'a> Options<'a> {
             } else if is(word, "store") && may_store {
                 options.destination = Some(values(1)?[0]);
             } else if is(word, "by") {
-                match *options.by.insert(values(1)?[0]) {
-                    pattern if pattern.contains(&b'*') => permit("BY")?,
-                    _ => options.unsorted = true,
-                }
+                options.unsorted |= !options.by.insert(values(1)?[0]).contains(&b'*');
             } else if is(word, "get") {
                 options.get.push(values(1)?[0]);
-                permit("GET")?;
             } else {
                 return Err(Error::SYNTAX);
             }
@@ -207,11 +199,11 @@ fn order<'a>(
 }
 
 fn sort(call: &mut Call<'_>, may_store: bool) -> Outcome {
-    let mut options = Options::parse(call, may_store)?;
+    let mut options = Options::parse(call.args, may_store)?;
     let source = Source::read(call)?;
     // A set's own order differs from server to server, so it is kept from stored data and from scripts.
-    let is_interactive = options.destination.is_none() && call.context.may_block;
-    if options.unsorted && matches!(source, Source::Set(_)) && !is_interactive {
+    let must_be_repeatable = options.destination.is_some() || call.context.in_script;
+    if options.unsorted && matches!(source, Source::Set(_)) && must_be_repeatable {
         (options.unsorted, options.alphabetic, options.by) = (false, true, None);
     }
     let mut fetcher = Fetcher::default();

@@ -12,6 +12,8 @@ use super::Collection;
 use super::packed::{Block, Either, Keyed, Layout, Scored, Tree};
 
 const FLAT_MAX: usize = 512;
+/// Lower, because every write has to look through a marked block for the next expiry.
+const MARKED_FLAT_MAX: usize = 64;
 /// Names longer than this are shared in the tree of expiries, which keeps its leaves small.
 const DEADLINE_INLINE_MAX: u8 = 64;
 
@@ -97,7 +99,8 @@ impl Hash {
         let old_expiry = old.map(|record| Field::decode(record).expires_at);
         self.fields.put(place, [field.prefix(&mut [0; 18]), name, value]);
         self.move_deadline(name, old_expiry.flatten(), field.expires_at);
-        if self.fields.outgrow(FLAT_MAX) {
+        let is_marked = matches!(&self.fields, Keyed::Flat(block) if block.is_marked());
+        if self.fields.outgrow(if is_marked { MARKED_FLAT_MAX } else { FLAT_MAX }) {
             for field in self.fields.iter().map(Field::decode) {
                 add_deadline(&mut self.deadlines, field.name, field.expires_at);
             }

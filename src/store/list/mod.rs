@@ -11,7 +11,8 @@ use super::packed::{Block, Either, Record, estimate_memory};
 
 /// A block that reaches either limit takes no more elements.
 const CHUNK_MAX: usize = 256;
-const CHUNK_MAX_BYTES: usize = 3584;
+/// The longest inline element on top of this still fits in 4 KB.
+const CHUNK_MAX_BYTES: usize = 4096 - 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -239,9 +240,8 @@ impl Chunk {
     }
 }
 
-/// Also leaves room for one more element of middling size below the allocator's next size class.
 fn is_full(block: &Block) -> bool {
-    block.len() >= CHUNK_MAX || block.inline_bytes() + 64 > CHUNK_MAX_BYTES
+    block.len() >= CHUNK_MAX || block.inline_bytes() >= CHUNK_MAX_BYTES
 }
 
 fn is_sparse(block: &Block) -> bool {

@@ -55,6 +55,11 @@ impl Set {
 
     /// Returns whether `member` was there.
     pub fn remove(&mut self, member: &[u8]) -> bool {
+        if let Keyed::Flat(block) = &mut self.0
+            && !block.is_marked()
+        {
+            return is_integer(member) && search(block, member).map(|index| block.remove(index)).is_ok();
+        }
         let (place, Some(_)) = self.0.find(member) else { return false };
         self.0.remove(place);
         true
