@@ -21,6 +21,8 @@ mod lineage;
 mod member;
 mod messages;
 mod record;
+#[cfg(all(test, feature = "operator"))]
+mod sim;
 #[cfg(feature = "operator")]
 mod view;
 pub mod wire;
@@ -34,7 +36,7 @@ pub use self::{
 };
 pub use lineage::Lineage;
 pub use member::{Duty, Effect, Errand, Lead, Member, Progress};
-pub use messages::{Heartbeat, LONG_POLL, Question, Report, Vouch};
+pub use messages::{Heartbeat, LONG_POLL, Question, Report, Standing, Vouch};
 pub use record::{Address, Durability, FORMAT, Policy, Process, Record};
 
 /// A reading of the caller's own clock, which never goes back and counts suspension. Clocks are never compared between

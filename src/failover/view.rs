@@ -17,6 +17,8 @@ pub struct View {
     pub unwritable: Option<Unwritable>,
     /// One for each pod of the inputs, in their order.
     pub members: Vec<MemberView>,
+    /// The names of voters whose volumes an election may need. Keep a pod for each, even past the wanted size.
+    pub needed: Vec<String>,
     /// The policy in force. It trails the wanted one until enough replicas have caught up.
     pub policy: Option<Policy>,
     /// The wanted policy is in force, and no election, switchover or change of voters is under way.

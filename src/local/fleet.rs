@@ -71,9 +71,10 @@ impl<'a> Fleet<'a> {
         if self.stopping || wish.hibernate {
             return Ok(());
         }
-        for ordinal in 0..wish.size {
-            if !self.pods.contains_key(&ordinal) {
-                self.pods.insert(ordinal, Pod::start(self.workspace, names::pod(&wish.name, ordinal), &wish.template)?);
+        for ordinal in 0..ORDINALS {
+            let name = names::pod(&wish.name, ordinal);
+            if (ordinal < wish.size || view.needed.contains(&name)) && !self.pods.contains_key(&ordinal) {
+                self.pods.insert(ordinal, Pod::start(self.workspace, name, &wish.template)?);
             }
         }
 

@@ -45,7 +45,7 @@ mod tests {
         for (header, tail) in [("$100".to_owned(), ""), (format!("$EOF:{marker}"), &marker[..])] {
             for step in 1..150 {
                 let mut payload = Payload::announced_by(header.as_bytes()).unwrap();
-                let (mut pending, mut taken, mut ended) = (Vec::new(), Vec::new(), false);
+                let (mut pending, mut taken, mut ended) = (Vec::new(), Vec::<u8>::new(), false);
                 for piece in format!("{body}{tail}").as_bytes().chunks(step) {
                     assert!(!ended);
                     pending.extend(piece);

@@ -32,6 +32,7 @@ pub(super) fn view(survey: &Survey, record: Option<&Record>) -> View {
     }
     readers.sort_unstable();
 
+    let needed = record.seats.iter().filter(|seat| record.counts(seat.id) && seat.process.volume.is_some());
     let policy = record.rule().map(|rule| rule.policy);
     let at_rest = record.rules.len() == 1 && record.term().is_some_and(|term| term.handover.is_none());
     let all_vote =
@@ -43,6 +44,7 @@ pub(super) fn view(survey: &Survey, record: Option<&Record>) -> View {
         readers,
         unwritable,
         members,
+        needed: needed.map(|seat| seat.process.name.clone()).collect(),
         policy,
         settled: at_rest && all_vote && policy == Some(survey.inputs.policy),
     }
@@ -145,7 +147,8 @@ fn member(survey: &Survey, record: Option<&Record>, pod: &Pod) -> MemberView {
 
 fn is_safe_to_stop(survey: &Survey, record: &Record, seat: &Seat) -> bool {
     // A member that is down may need the restart to get anywhere, as with a bad image, and its volume loses nothing.
-    let nothing_to_lose = survey.is_unreachable(seat) && seat.process.volume.is_some();
+    let comes_back = survey.inputs.pods.len() <= survey.inputs.size;
+    let nothing_to_lose = comes_back && survey.is_unreachable(seat) && seat.process.volume.is_some();
     let term = match &record.phase {
         Phase::Electing(election) if survey.inputs.hibernate => {
             return election.former_stopped

@@ -204,6 +204,12 @@ impl Coordinator {
         Some(Storage::Swap { expected, next })
     }
 
+    /// What the swap under way would bring about, which the simulator must know even if its answer is lost.
+    #[cfg(test)]
+    pub(super) fn proposed_events(&self) -> &[Event] {
+        if let Some(Pending::Swap(draft)) = &self.pending { &draft.events } else { &[] }
+    }
+
     pub fn next_poll(&self) -> Option<Time> {
         self.wake_at.get()
     }

@@ -390,8 +390,13 @@ impl Member {
     }
 
     /// Whether the data thread is the primary of the latest epoch that this member knows.
-    pub fn is_leading(&self) -> bool {
+    fn is_leading(&self) -> bool {
         matches!(self.role, Role::Leader(_)) && self.applied.epoch() == Some(self.epoch())
+    }
+
+    /// Whether a new client of the primary belongs here. During a handover it had better wait for the outcome.
+    pub fn takes_clients(&self) -> bool {
+        self.is_leading() && matches!(&self.applied, Duty::Lead(lead) if !lead.paused)
     }
 
     /// The primary that this member follows, while it hears it.

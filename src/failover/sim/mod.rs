@@ -1,0 +1,87 @@
+//! A seeded simulation of the production state machines under faults.
+//!
+//! A seed decides the store's shape, which kinds of fault occur, and every delay. A run has two phases: faults, with
+//! the promises checked after every step, and then healing, after which the store must become whole again.
+//!
+//! `SIM_SEEDS=FIRST..END` chooses the seeds, and `SIM_TRACE=1` prints each fault and each change of the record.
+
+mod checks;
+mod cluster;
+mod data;
+mod faults;
+mod node;
+mod operator;
+mod world;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use self::checks::{Promise, Violation};
+use self::world::World;
+use super::coordinator::sabotage::{REMOVED, Sabotage};
+
+const DEFAULT_SEEDS: Range<u64> = 0..400;
+/// A missing rule must show within this many seeds.
+const SABOTAGE_SEEDS: Range<u64> = 0..2000;
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("SIM_SEEDS") else { return DEFAULT_SEEDS };
+    let (first, end) = text.split_once("..").expect("SIM_SEEDS is FIRST..END");
+    first.parse().expect("FIRST is a number")..end.parse().expect("END is a number")
+}
+
+#[test]
+fn promises_hold() {
+    let mut seen = BTreeSet::new();
+    for seed in seeds() {
+        let mut world = World::new(seed);
+        if let Err(Violation { promise, detail }) = world.run() {
+            panic!(
+                "seed {seed} breaks {promise:?} at {:?}: {detail}\n\
+                 replay: SIM_SEEDS={seed}..{} SIM_TRACE=1 cargo test --lib failover::sim::promises_hold",
+                world.now,
+                seed + 1
+            );
+        }
+        seen.append(&mut world.checks.seen);
+    }
+    if seeds() == DEFAULT_SEEDS {
+        let causes = ["Start", "Ended", "Unheard", "Isolated", "Switchover", "Shutdown", "Hibernation", "Forced"];
+        let events = ["SwitchoverFailed", "ForcedPromotion", "PossibleDataLoss", "DataLost", "VotersChanged"];
+        for path in causes.into_iter().chain(events) {
+            assert!(seen.contains(path), "no run reached {path}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let outcome = || {
+        let mut world = World::new(7);
+        (world.run().is_ok(), world.now, world.steps, world.record)
+    };
+    assert_eq!(outcome(), outcome());
+}
+
+fn assert_caught(sabotage: Sabotage, promise: Promise) {
+    REMOVED.set(Some(sabotage));
+    let caught =
+        SABOTAGE_SEEDS.into_iter().any(|seed| World::new(seed).run().is_err_and(|broken| broken.promise == promise));
+    REMOVED.set(None);
+    assert!(caught, "without the {sabotage:?} rule, no seed broke {promise:?}");
+}
+
+#[test]
+fn promoting_before_the_lease_has_run_out_is_caught() {
+    assert_caught(Sabotage::LeaseWait, Promise::OneWriter);
+}
+
+#[test]
+fn hearing_too_few_voters_is_caught() {
+    assert_caught(Sabotage::ReadQuorum, Promise::NothingLost);
+}
+
+#[test]
+fn trusting_a_member_that_has_lost_data_is_caught() {
+    assert_caught(Sabotage::Amnesia, Promise::NothingLost);
+}
