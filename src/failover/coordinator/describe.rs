@@ -133,7 +133,10 @@ fn member(survey: &Survey, record: Option<&Record>, pod: &Pod) -> MemberView {
         Some((Standing::Following, true)) => MemberState::Replica,
         Some((Standing::Leading, _)) => MemberState::Primary,
     };
-    let seat = record.and_then(|record| record.seats.iter().find(|seat| seat.process.pod_uid == pod.uid));
+    let seats = || record.into_iter().flat_map(|record| &record.seats);
+    // A pod that has yet to start will inherit the seat that goes with its volume.
+    let inherits = |seat: &&Seat| seat.process.name == pod.name && seat.process.volume.is_some();
+    let seat = seats().find(|seat| seat.process.pod_uid == pod.uid).or_else(|| seats().find(inherits));
     let seated = record.zip(seat);
     MemberView {
         name: pod.name.clone(),

@@ -87,7 +87,7 @@ impl World {
         }
     }
 
-    fn leader_view(&self) -> Option<View> {
+    pub fn leader_view(&self) -> Option<View> {
         let leader = &self.operators[self.cluster.leader];
         let reaches_api = !self.cuts.contains(&(Party::Operator(self.cluster.leader), Party::Api));
         leader.view(self.now).filter(|_| reaches_api && self.now >= leader.frozen_until)

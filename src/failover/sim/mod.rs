@@ -23,6 +23,7 @@ use super::coordinator::sabotage::{REMOVED, Sabotage};
 const DEFAULT_SEEDS: Range<u64> = 0..400;
 /// A missing rule must show within this many seeds.
 const SABOTAGE_SEEDS: Range<u64> = 0..2000;
+const REPORTED_FAILURES: usize = 10;
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("SIM_SEEDS") else { return DEFAULT_SEEDS };
@@ -32,19 +33,19 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn promises_hold() {
-    let mut seen = BTreeSet::new();
+    let (mut seen, mut failures) = (BTreeSet::new(), Vec::new());
     for seed in seeds() {
         let mut world = World::new(seed);
         if let Err(Violation { promise, detail }) = world.run() {
-            panic!(
-                "seed {seed} breaks {promise:?} at {:?}: {detail}\n\
-                 replay: SIM_SEEDS={seed}..{} SIM_TRACE=1 cargo test --lib failover::sim::promises_hold",
-                world.now,
-                seed + 1
-            );
+            let replay = format!("SIM_SEEDS={seed}..{} SIM_TRACE=1 cargo test --lib sim::promises_hold", seed + 1);
+            failures.push(format!("seed {seed} breaks {promise:?} at {:?}: {detail}\n  replay: {replay}", world.now));
         }
         seen.append(&mut world.checks.seen);
+        if failures.len() == REPORTED_FAILURES {
+            break;
+        }
     }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     if seeds() == DEFAULT_SEEDS {
         let causes = ["Start", "Ended", "Unheard", "Isolated", "Switchover", "Shutdown", "Hibernation", "Forced"];
         let events = ["SwitchoverFailed", "ForcedPromotion", "PossibleDataLoss", "DataLost", "VotersChanged"];

@@ -151,8 +151,9 @@ impl World {
                 blocked_since = self.now;
             }
         }
-        let views: Vec<_> = self.operators.iter().map(|operator| operator.view(self.now)).collect();
-        Err(Violation { promise: Promise::Recovery, detail: format!("{:?}\n{:?}", self.record, views[0]) })
+        self.trace(|world| format!("{:?}", world.leader_view()));
+        let detail = format!("{:?}", self.leader_view().and_then(|view| view.unwritable));
+        Err(Violation { promise: Promise::Recovery, detail })
     }
 
     fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
