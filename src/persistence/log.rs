@@ -120,6 +120,11 @@ impl DiskLog {
         self.base.map_or(0, |base| base.size)
     }
 
+    /// How much of the stream a restart would apply to the base.
+    pub fn stream_bytes(&self) -> u64 {
+        self.base.map_or(0, |base| self.offset() - base.offset)
+    }
+
     /// The size of all that a restart would read.
     pub fn total_bytes(&self) -> u64 {
         self.base_bytes() + self.chain.segments[self.retained()..].iter().map(|segment| segment.size).sum::<u64>()

@@ -1,14 +1,14 @@
 //! The folder of the disk log: reading back the log stored in it, and starting new ones.
 
 use std::io::{self, BufReader};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::LoadError;
 use super::chain::{Chain, Limits};
 use super::draft::{Draft, unpredictable};
-use super::folder::{Cursor, Folder};
+use super::folder::{Cursor, Directory, Folder};
 use super::log::DiskLog;
 use super::manifest::{self, Base, Manifest, Name, SegmentId};
 use super::record::Context;
@@ -28,6 +28,12 @@ impl LogFolder {
         names.iter().filter(|name| Draft::is_draft(name)).try_for_each(|name| folder.remove(name))?;
         let highest = names.iter().filter_map(|name| Name::parse(name)).map(Name::number).max();
         Ok(Arc::new(LogFolder { folder, limits, next_number: AtomicU64::new(highest.unwrap_or(0) + 1) }))
+    }
+
+    /// Whether there is a log at `path`, without locking it.
+    pub fn seems_used(path: &Path) -> bool {
+        Directory::open(path)
+            .is_ok_and(|folder| !matches!(Manifest::read(&folder), Ok(None | Some(Manifest { base: None, .. }))))
     }
 
     pub(super) fn folder(&self) -> Arc<dyn Folder> {

@@ -77,12 +77,6 @@ impl StreamReader {
         Some(StreamReader { pieces, records: None, consumed: 0, skip: from - marked, remaining: to.checked_sub(from)? })
     }
 
-    /// The file and the position of the record being read, for messages.
-    pub fn place(&self) -> (PathBuf, u64) {
-        let piece = &self.pieces[0];
-        (piece.path.clone(), piece.position)
-    }
-
     fn unread(&self) -> &[u8] {
         let unread = self.records.as_ref().and_then(|records| records.payload.get(self.consumed..)).unwrap_or_default();
         &unread[..self.remaining.min(unread.len() as u64) as usize]
