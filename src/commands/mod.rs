@@ -30,9 +30,9 @@ mod stream;
 mod string;
 mod table;
 
-pub use arguments::{integer, is, lossy, subcommand_usage};
+pub use arguments::{integer, is, lossy, subcommand_usage, timeout_in_millis};
 pub use call::Call;
-pub use context::{Blocked, Change, Context, EventClass, ExpiryMode, KeyspaceStats};
+pub use context::{Blocked, Change, Context, Effects, EventClass, ExpiryMode};
 pub use error::{Error, Outcome};
 pub use hash::expire_fields;
 pub use server_rows::Area;

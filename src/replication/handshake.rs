@@ -70,7 +70,8 @@ impl Handshake {
     fn introduce(&mut self, out: &mut Vec<u8>) {
         let Greeting { user, password, listening_port, announced_host, extras, .. } = &self.greeting;
         if let Some(password) = password {
-            let args: Vec<&[u8]> = [Some(&b"AUTH"[..]), user.as_deref(), Some(password)].into_iter().flatten().collect();
+            let args: Vec<&[u8]> =
+                [Some(&b"AUTH"[..]), user.as_deref(), Some(password)].into_iter().flatten().collect();
             encode_command(out, &args);
             self.awaited.push_back(Awaited::Required("AUTH"));
         }

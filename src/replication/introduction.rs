@@ -28,7 +28,10 @@ impl Introduction {
     pub fn learn(&mut self, option: &[u8], value: &[u8]) -> Result<(), String> {
         let option = String::from_utf8_lossy(&option[..option.len().min(MAX_TEXT)]).to_lowercase();
         if value.len() > MAX_TEXT {
-            return Err(format!("ERR REPLCONF {option} provided by replica instance is too long: {} bytes", value.len()));
+            return Err(format!(
+                "ERR REPLCONF {option} provided by replica instance is too long: {} bytes",
+                value.len()
+            ));
         }
         let text = String::from_utf8_lossy(value);
         let number = |max| parse_integer(value).filter(|number| (0..=max).contains(number));

@@ -74,16 +74,19 @@ impl Database {
         self.expiry_sum.checked_div(self.volatile as i128).map(|mean| mean as i64)
     }
 
-    /// Starts loading the key's slot, so that a batch of lookups waits for memory once.
-    #[inline]
-    pub fn prefetch_slot(&self, hash: KeyHash) {
-        self.index.prefetch(hash.0);
-    }
-
-    /// Starts loading the key's cell; best called some time after [`Database::prefetch_slot`].
-    #[inline]
-    pub fn prefetch_cell(&self, hash: KeyHash) {
-        if let Some((_, slot)) = self.index.find(hash.0, |_| true) {
+    /// Starts loading the slots and then the cells of up to 32 keys, so that looking them up waits for memory once.
+    pub fn prefetch(&self, keys: impl Iterator<Item = KeyHash>) {
+        // A table this small is in the cache already.
+        if self.len() < 4096 {
+            return;
+        }
+        let (mut hashes, mut count) = ([0; 32], 0);
+        for (kept, hash) in hashes.iter_mut().zip(keys) {
+            self.index.prefetch(hash.0);
+            *kept = hash.0;
+            count += 1;
+        }
+        for (_, slot) in hashes[..count].iter().filter_map(|&hash| self.index.find(hash, |_| true)) {
             let bytes = self.arena.get(slot.handle());
             for at in [0, 64, 128] {
                 prefetch(&bytes[at.min(bytes.len() - 1)]);

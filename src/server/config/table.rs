@@ -127,6 +127,8 @@ directives! {
     "repl-backlog-size" => repl_backlog_size: u64 = "10485760", Size(1), Live;
     /// Zero keeps the backlog for ever.
     "repl-backlog-ttl" => repl_backlog_ttl: Duration = "3600", Seconds(0), Live;
+    /// How much of the stream may go to scratch files for a slow replica before it is dropped.
+    "repl-spill-limit" => repl_spill_limit: u64 = "4294967296", Size(0), Live;
     "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = "0", Integer(0, INT_MAX), Live;
     "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: Duration = "10", Seconds(0), Live;
 

@@ -1,7 +1,86 @@
-//! The server's half of failover.
+//! The server's half of failover: runs a [`Member`] when the operator, or `replistore local`, started the process.
+//!
+//! The member lives on a control thread with three ports (`control_port`, `primary_port`, `http`), so that a long
+//! command delays no heartbeat and no health check. It reaches the data thread through errands (`duty`). The data
+//! thread in turn consults only [`Managed`] and the lease, so a command takes no lock.
 
+mod access;
+mod clock;
+mod control_port;
 mod dial;
+mod duty;
+mod gate;
+mod heartbeats;
+mod http;
+mod metrics;
+mod plane;
+mod primary_port;
 mod secrets;
+mod setup;
 
-pub use dial::ControlClient;
-pub use secrets::random_token;
+use std::sync::Arc;
+
+use self::gate::Leadership;
+use self::plane::Plane;
+pub use self::setup::Setup;
+#[cfg(feature = "operator")]
+pub use self::{dial::ControlClient, secrets::random_token};
+use super::{Server, shutdown};
+use crate::failover::{Duty, Lineage, Member, Process, launch};
+use crate::persistence::Volume;
+
+pub(super) struct Managed {
+    store: String,
+    plane: Arc<Plane>,
+    role: Role,
+    /// As last given to the disk.
+    label: (Lineage, bool),
+    _volume: Option<Volume>,
+}
+
+enum Role {
+    /// `Idle` or `Follow`.
+    Subordinate(Duty),
+    Leader(Leadership),
+}
+
+impl Server {
+    /// Comes after loading. The server has no role until a record names this process.
+    pub(super) fn start_managed(&mut self, setup: Setup) -> anyhow::Result<()> {
+        let control = setup.listen(launch::CONTROL_PORT, launch::DEFAULT_CONTROL_PORT)?;
+        let primary = setup.listen(launch::PRIMARY_PORT, launch::DEFAULT_PRIMARY_PORT)?;
+        let Setup { store, pod_name, pod_uid, secrets, volume, parent, runtime, plane: shared, .. } = setup;
+
+        let recovered = self.disk.recovered();
+        // Data with no readable lineage ranks below all other data, which is safe.
+        let lineage: Lineage = serde_json::from_slice(&recovered.label).unwrap_or_default();
+        let label = (lineage.clone(), recovered.whole);
+        let process = Process {
+            name: pod_name,
+            pod_uid,
+            volume: volume.as_ref().map(|volume| volume.id().to_owned()),
+            run_id: self.run_id.to_string(),
+        };
+        let member = Member::new(clock::now(), store.clone(), process, lineage, recovered.whole, self.progress());
+        let plane = Arc::new(Plane::new(member, secrets, self.mailbox.clone()));
+
+        runtime.spawn(plane.clone().run(parent));
+        runtime.spawn(control_port::serve(control, plane.clone()));
+        runtime.spawn(primary_port::serve(primary, plane.clone()));
+        shared.get_or_init(|| plane.clone());
+        self.managed = Some(Managed { store, plane, role: Role::Subordinate(Duty::Idle), label, _volume: volume });
+        Ok(())
+    }
+
+    /// On SIGTERM. The server goes on working until it has been relieved.
+    pub(super) fn terminate_managed(&mut self) {
+        if let Some(managed) = &self.managed {
+            managed.plane.update(|member, now| member.on_terminate(now));
+        }
+    }
+
+    fn leave_store(&mut self) {
+        // The kubelet would kill it anyway, and the log is as good as after a crash.
+        self.begin_shutdown(shutdown::Options { force: true, ..Default::default() });
+    }
+}

@@ -1,0 +1,9 @@
+//! The data as a whole: taking snapshots of it, loading it, and keeping it within its time and memory.
+
+mod dataset;
+mod snapshot;
+mod upkeep;
+
+pub use dataset::{Dataset, Position};
+pub use snapshot::{Snapshots, Source};
+pub use upkeep::Upkeep;

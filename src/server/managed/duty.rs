@@ -1,0 +1,111 @@
+//! Carries out the member's errands on the data thread.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::access::member_run_id;
+use super::gate::Leadership;
+use super::{Managed, Role, clock};
+use crate::failover::launch::{REPLICATION_SECRET, REPLICATION_USER};
+use crate::failover::{Duty, Errand, Lead, Progress};
+use crate::replication::ReplicationId;
+use crate::server::Server;
+use crate::server::clients::Peer;
+use crate::server::replicate::Upstream;
+
+impl Server {
+    pub(super) fn run_errand(&mut self, Errand { duty, lineage, intact }: Errand) -> Progress {
+        if let Some(managed) = &mut self.managed
+            && (&managed.label.0, managed.label.1) != (&lineage, intact)
+        {
+            self.disk.set_label(serde_json::to_vec(&lineage).expect("a lineage is plain data"), intact);
+            managed.label = (lineage, intact);
+        }
+        match duty {
+            Duty::Lead(lead) => self.lead(lead),
+            _ if matches!(self.role(), Some(Role::Subordinate(present)) if *present == duty) => {}
+            Duty::Idle => self.stand_down(),
+            Duty::Follow { epoch, primary } => self.follow_member(epoch, primary),
+        }
+        self.progress()
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        let acknowledged = self.member_acknowledgements().map(|(run_id, offset, _)| (run_id.to_owned(), offset));
+        Progress {
+            history: self.replication.history.id.to_string(),
+            offset: self.replication.offset(),
+            has_keys: self.keyspace.key_count() > 0,
+            link_up: self.replication.is_link_up(),
+            enough_replicas: matches!(self.role(), Some(Role::Leader(leadership)) if leadership.enough_replicas),
+            acknowledged: acknowledged.collect(),
+        }
+    }
+
+    fn role(&self) -> Option<&Role> {
+        self.managed.as_ref().map(|managed| &managed.role)
+    }
+
+    fn set_role(&mut self, role: Role) {
+        if let Some(managed) = &mut self.managed {
+            managed.role = role;
+        }
+    }
+
+    fn lead(&mut self, lead: Lead) {
+        if !matches!(self.role(), Some(Role::Leader(_))) {
+            self.promote(ReplicationId::parse(lead.history.as_bytes()).expect("an epoch's ID is a SHA-1 in hex"));
+            self.set_role(Role::Leader(Leadership::new(lead.clone())));
+        }
+        // So that CONFIG GET and INFO tell the truth; the managed gate is the stricter one.
+        self.config.min_replicas_to_write = lead.policy.min_replicas;
+        self.config.min_replicas_max_lag = Duration::from_secs(lead.policy.max_lag_ms.div_ceil(1000) + 1);
+        self.pauses.by_operator = lead.paused;
+
+        if let Some(Managed { role: Role::Leader(leadership), .. }) = &mut self.managed
+            && leadership.lead != lead
+        {
+            leadership.lead = lead.clone();
+            self.replication.want_acknowledgements();
+            let is_unseated = |run_id: &str| !lead.replicas.iter().any(|replica| replica == run_id);
+            for key in self.clients.select(|client| member_run_id(client).is_some_and(is_unseated)) {
+                self.close_client(key, "it is no longer a member");
+            }
+        }
+        self.managed_turn();
+        if matches!(self.role(), Some(Role::Leader(leadership)) if leadership.is_out_of_patience(clock::now())) {
+            self.close_unconfirmed_clients();
+        }
+    }
+
+    fn stand_down(&mut self) {
+        if matches!(self.role(), Some(Role::Leader(_))) {
+            self.managed_turn();
+            self.drop_stranded_clients();
+        }
+        self.drop_role();
+        self.pauses.by_operator = false;
+        self.set_role(Role::Subordinate(Duty::Idle));
+    }
+
+    /// Sends the application's clients, blocked and subscribed ones too, to look for the primary elsewhere.
+    pub(super) fn drop_stranded_clients(&mut self) {
+        self.close_unconfirmed_clients();
+        for key in self.clients.select(|client| client.peer == Peer::Normal && !client.is_internal) {
+            self.close_after_replies(key);
+        }
+    }
+
+    fn follow_member(&mut self, epoch: u64, primary: SocketAddr) {
+        let Some(managed) = &self.managed else { return };
+        // The next errand tries again.
+        let secret = match managed.plane.secrets.read(REPLICATION_SECRET) {
+            Ok(secret) => secret,
+            Err(error) => return tracing::error!("cannot follow the primary: {error:#}"),
+        };
+        let introduction = managed.introduction(epoch, self.run_id.to_string());
+        let login = Some((REPLICATION_USER.into(), secret.into()));
+        self.follow(Upstream { host: primary.ip().to_string(), port: primary.port(), login, extras: introduction });
+        self.set_role(Role::Subordinate(Duty::Follow { epoch, primary }));
+    }
+}

@@ -1,0 +1,106 @@
+//! The port that leads to the primary, whichever member is asked.
+//!
+//! A Service moves some time after the primary does, so connections arrive early at the next primary and late at the
+//! last one. The primary takes them as its own clients, a replica relays them, and a fenced member holds them.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::plane::{DRAIN_LIMIT, Plane, accept};
+use crate::failover::Address;
+
+/// Held and relayed connections; more wait to be accepted.
+const CONNECTIONS: usize = 10_000;
+/// How many failover timeouts a connection is held for.
+const HOLD_TIMEOUTS: u32 = 5;
+const NO_PRIMARY: &[u8] = b"-MASTERDOWN This store has no primary at the moment.\r\n";
+/// A relay that must end does so once the primary has had nothing to say for this long.
+const QUIET: Duration = Duration::from_millis(100);
+const BUFFER_BYTES: usize = 16 * 1024;
+
+pub async fn serve(listener: TcpListener, plane: Arc<Plane>) {
+    let room = Arc::new(Semaphore::new(CONNECTIONS));
+    while let Ok(permit) = room.clone().acquire_owned().await {
+        let (client, plane) = (accept(&listener).await, plane.clone());
+        tokio::spawn(async move {
+            let _ = direct(client, &plane).await;
+            drop(permit);
+        });
+    }
+}
+
+async fn direct(mut client: TcpStream, plane: &Plane) -> io::Result<()> {
+    let mut changes = plane.changes.subscribe();
+    let patience = plane.read(|member, _| member.timeout());
+    let deadline = Instant::now() + patience * HOLD_TIMEOUTS;
+    loop {
+        let (takes_clients, upstream) = plane.read(|member, now| (member.takes_clients(), member.upstream(now)));
+        if takes_clients {
+            // The mailbox keeps its order, so this arrives before any demotion does.
+            let client = client.into_std()?;
+            plane.mailbox.send(move |server| server.adopt_connection(client, false));
+            return Ok(());
+        }
+        // A member relays only to the primary of a later epoch than it ever led, so relays form no loop.
+        if let Some(upstream) = upstream
+            && let Ok(Ok(primary)) = timeout(patience / 2, TcpStream::connect(upstream.primary())).await
+        {
+            return relay(client, primary, upstream, plane).await;
+        }
+        if Instant::now() >= deadline || timeout_at(deadline, changes.changed()).await.is_err() {
+            client.write_all(NO_PRIMARY).await?;
+            // Closing with unread input would reset the connection, and take the error with it.
+            let _ = client.try_read(&mut [0; 4096]);
+            return Ok(());
+        }
+    }
+}
+
+async fn relay(mut client: TcpStream, mut primary: TcpStream, upstream: Address, plane: &Plane) -> io::Result<()> {
+    primary.set_nodelay(true)?;
+    let ((mut requests, mut to_client), (mut replies, mut to_primary)) = (client.split(), primary.split());
+    let (mut changes, closing) = (plane.changes.subscribe(), plane.closing.subscribe());
+    let heard = Notify::new();
+
+    let forward = async {
+        let outdated = async {
+            while !*closing.borrow() && plane.read(|member, now| member.upstream(now)) == Some(upstream) {
+                let _ = changes.changed().await;
+            }
+        };
+        let copy = async {
+            tokio::io::copy(&mut requests, &mut to_primary).await?;
+            to_primary.shutdown().await?;
+            // The client may have closed only its own direction.
+            std::future::pending().await
+        };
+        tokio::select! {
+            failed = copy => return failed,
+            () = outdated => {}
+        }
+        // What has been forwarded is still answered, so that no client is left in doubt about a write.
+        let deadline = Instant::now() + DRAIN_LIMIT;
+        while Instant::now() < deadline && timeout(QUIET, heard.notified()).await.is_ok() {}
+        Ok(())
+    };
+    let back = async {
+        let mut buffer = vec![0; BUFFER_BYTES];
+        loop {
+            match replies.read(&mut buffer).await? {
+                0 => return Ok(()),
+                length => to_client.write_all(&buffer[..length]).await?,
+            }
+            heard.notify_one();
+        }
+    };
+    tokio::select! {
+        ended = forward => ended,
+        ended = back => ended,
+    }
+}

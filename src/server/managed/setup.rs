@@ -1,0 +1,95 @@
+//! What a managed server takes from its environment, before it loads any data.
+
+use std::env::{self, VarError};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::{Context, bail};
+use socket2::{Domain, Socket, Type};
+use tokio::runtime::{Builder, Handle};
+
+use super::http;
+use super::plane::Plane;
+use super::secrets::Secrets;
+use crate::failover::launch;
+use crate::persistence::Volume;
+
+const BACKLOG: i32 = 511;
+
+pub struct Setup {
+    pub(super) store: String,
+    pub(super) pod_name: String,
+    pub(super) pod_uid: String,
+    pub(super) secrets: Secrets,
+    pub(super) volume: Option<Volume>,
+    pub(super) parent: Option<u32>,
+    /// The control thread. It answers health checks from now on, however long loading takes.
+    pub(super) runtime: Handle,
+    pub(super) plane: Arc<OnceLock<Arc<Plane>>>,
+    listen_ip: Option<IpAddr>,
+}
+
+impl Setup {
+    /// `None` if the server is not managed.
+    pub fn from_env() -> anyhow::Result<Option<Setup>> {
+        let Some(store) = optional(launch::STORE_UID)? else { return Ok(None) };
+        let secrets = Secrets(required(launch::SECRETS_DIR)?);
+        secrets.read(launch::OPERATOR_SECRET)?;
+        secrets.read(launch::REPLICATION_SECRET)?;
+        let volume = optional::<PathBuf>(launch::VOLUME_DIR)?.map(|dir| Volume::claim(&dir)).transpose()?;
+
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        let setup = Setup {
+            store,
+            pod_name: required(launch::POD_NAME)?,
+            pod_uid: required(launch::POD_UID)?,
+            secrets,
+            volume,
+            parent: optional(launch::PARENT_PID)?,
+            runtime: runtime.handle().clone(),
+            plane: Arc::default(),
+            listen_ip: optional(launch::LISTEN_IP)?,
+        };
+        let health = http::serve(setup.listen(launch::HTTP_PORT, launch::DEFAULT_HTTP_PORT)?, setup.plane.clone());
+        std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(health))?;
+        Ok(Some(setup))
+    }
+
+    pub(super) fn listen(&self, variable: &str, default_port: u16) -> anyhow::Result<tokio::net::TcpListener> {
+        let port = optional(variable)?.unwrap_or(default_port);
+        let bound = match self.listen_ip {
+            Some(ip) => bind(SocketAddr::new(ip, port)),
+            None => bind((Ipv6Addr::UNSPECIFIED, port).into()).or_else(|_| bind((Ipv4Addr::UNSPECIFIED, port).into())),
+        };
+        let listener = bound.with_context(|| format!("cannot listen on port {port} ({variable})"))?;
+        let _entered = self.runtime.enter();
+        Ok(tokio::net::TcpListener::from_std(listener)?)
+    }
+}
+
+fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+fn optional<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(variable: &str) -> anyhow::Result<Option<T>> {
+    match env::var(variable) {
+        Ok(text) if text.is_empty() => bail!("{variable} is empty"),
+        Ok(text) => text.parse().map(Some).with_context(|| format!("{variable} is not valid")),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => bail!("{variable} is not UTF-8"),
+    }
+}
+
+fn required<T: FromStr<Err: std::error::Error + Send + Sync + 'static>>(variable: &str) -> anyhow::Result<T> {
+    optional(variable)?.with_context(|| format!("{variable} must be set along with {}", launch::STORE_UID))
+}

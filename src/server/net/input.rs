@@ -1,0 +1,241 @@
+//! Reading from a client and running what it sent.
+//!
+//! Requests are parsed in place, a batch at a time. Before a batch runs, the memory of all its keys is requested at
+//! once, so that a pipeline waits for one cache miss where it would have waited for one or two per command.
+
+use std::ops::Range;
+
+use super::socket::Received;
+use crate::resp::{Limits, Parsed, Parser, ProtocolError, encode_command};
+use crate::server::clients::{Life, Peer};
+use crate::server::run::Flow;
+use crate::server::{ClientKey, Server};
+use crate::store::{Database, KeyHash};
+
+const READ_BYTES: usize = 256 * 1024;
+const BATCH_REQUESTS: usize = 32;
+/// A client with a backlog of requests gets this much of it run in one turn.
+const TURN_BYTES: usize = 2 * READ_BYTES;
+/// The input that a client may pile up before it has logged in.
+const UNAUTHENTICATED_INPUT: usize = 1024 * 1024;
+
+/// Whole requests at the start of some input.
+#[derive(Default)]
+pub struct Batch<'a> {
+    args: Vec<&'a [u8]>,
+    /// Each request's arguments and bytes.
+    requests: Vec<(Range<usize>, &'a [u8])>,
+}
+
+impl<'a> Batch<'a> {
+    /// Replaces the batch with up to `most` requests. If the very first is not a whole array, says what it is.
+    pub fn fill(
+        &mut self,
+        parser: &mut Parser,
+        mut input: &'a [u8],
+        limits: Limits,
+        most: usize,
+    ) -> Result<Option<Parsed>, ProtocolError> {
+        self.args.clear();
+        self.requests.clear();
+        // Only the first request can be one that the caller's parser has begun, or should remember.
+        let mut ahead = Parser::default();
+        while self.requests.len() < most {
+            let first = self.args.len();
+            let parser = if self.requests.is_empty() { &mut *parser } else { &mut ahead };
+            match parser.parse(input, limits, &mut self.args) {
+                Ok(Parsed::Array(length)) => {
+                    self.requests.push((first..self.args.len(), &input[..length]));
+                    input = &input[length..];
+                }
+                other if self.requests.is_empty() => return other.map(Some),
+                _ => break,
+            }
+        }
+        Ok(None)
+    }
+
+    /// Each request's arguments, of which there may be none, and its bytes.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (&[&'a [u8]], &'a [u8])> {
+        self.requests.iter().map(|(args, bytes)| (&self.args[args.clone()], *bytes))
+    }
+
+    /// Most commands have a key as their first argument; for the others this is wasted but harmless.
+    pub fn prefetch(&self, db: &Database) {
+        if self.requests.len() > 1 {
+            let keys = self.iter().filter_map(|(args, _)| args.get(1).copied());
+            db.prefetch(keys.filter(|key| key.len() <= 256).map(KeyHash::of));
+        }
+    }
+
+    /// Keeps the allocations for input of another lifetime.
+    fn recycle<'b>(mut self) -> Batch<'b> {
+        self.args.clear();
+        self.args.shrink_to(4096);
+        self.requests.clear();
+        Batch {
+            args: self.args.into_iter().map(|_| &[][..]).collect(),
+            requests: self.requests.into_iter().map(|(args, _)| (args, &[][..])).collect(),
+        }
+    }
+}
+
+impl Server {
+    /// Reads once if there may be something to read, and runs what can be run.
+    pub fn serve_client(&mut self, key: ClientKey) {
+        if !self.clients.is_connected(key) {
+            return;
+        }
+        // While the server is busy, this client's own command is what keeps it so, or the stream must wait.
+        if self.busy.is_some() && (self.current == Some(key) || self.clients[key].peer == Peer::Primary) {
+            return self.clients.mark_ready(key);
+        }
+        let mut buffer = std::mem::take(&mut self.net.read_buffer);
+        buffer.resize(READ_BYTES, 0);
+        let may_read = self.clients[key].peer != Peer::Primary || self.link_takes_input();
+        let (count, ended) = if may_read { self.receive(key, &mut buffer) } else { (0, None) };
+
+        let client = &mut self.clients[key];
+        let (mut input, mut start) = (std::mem::take(&mut client.input), std::mem::take(&mut client.input_start));
+        if input.is_empty() {
+            let used = self.consume(key, &buffer[..count]);
+            input.extend_from_slice(&buffer[used..count]);
+        } else {
+            input.extend_from_slice(&buffer[..count]);
+            start += self.consume(key, &input[start..]);
+        }
+        self.net.read_buffer = buffer;
+        if start == input.len() {
+            (input, start) = (Vec::new(), 0);
+        } else if start > input.len() / 2 {
+            (input, start) = (input[start..].to_vec(), 0);
+        }
+
+        let client = &mut self.clients[key];
+        if client.life == Life::Open {
+            (client.input, client.input_start) = (input, start);
+        }
+        let limit = if client.is_authenticated {
+            self.config.client_query_buffer_limit as usize
+        } else {
+            UNAUTHENTICATED_INPUT
+        };
+        if client.peer != Peer::Primary && client.pending_input() > limit {
+            tracing::warn!("closing {}: its requests exceed client-query-buffer-limit", client.address);
+            self.stats.total.input_limit_disconnections += 1;
+            self.close_client(key, "too much input");
+        } else if let Some(reason) = ended {
+            self.handle_end(key, &reason);
+        } else if client.is_readable && may_read {
+            self.clients.mark_ready(key);
+        }
+    }
+
+    /// How many bytes came, and why no more will, if so.
+    fn receive(&mut self, key: ClientKey, buffer: &mut [u8]) -> (usize, Option<String>) {
+        let client = &mut self.clients[key];
+        let Some(socket) = client.socket.as_mut().filter(|_| client.is_readable) else { return (0, None) };
+        match socket.receive(buffer) {
+            Ok(Received::Bytes(count, more)) => {
+                client.is_readable = more;
+                if count > 0 {
+                    client.last_heard = self.now;
+                }
+                self.stats.total.input_bytes += count as u64;
+                (count, None)
+            }
+            Ok(Received::End) => (0, Some("the other side closed the connection".into())),
+            Err(error) => (0, Some(error.to_string())),
+        }
+    }
+
+    fn handle_end(&mut self, key: ClientKey, reason: &str) {
+        let client = &self.clients[key];
+        if client.peer != Peer::Normal || client.wait.is_some() {
+            self.close_client(key, reason);
+        } else if !self.clients.is_ready(key) {
+            // A client may shut down its own half and still wait for the replies.
+            self.clients[key].is_readable = false;
+            self.close_after_replies(key);
+        }
+    }
+
+    /// Returns how many bytes are done with.
+    fn consume(&mut self, key: ClientKey, input: &[u8]) -> usize {
+        if self.clients[key].peer == Peer::Primary {
+            return self.read_from_primary(key, input);
+        }
+        if input.is_empty() {
+            return 0;
+        }
+        self.read_clock();
+        let outer = self.current.replace(key);
+        self.open_hold(key);
+        let mut batch = std::mem::take(&mut self.net.batch).recycle();
+        let used = self.run_requests(key, input, &mut batch);
+        self.net.batch = batch.recycle();
+        self.close_hold(key);
+        self.current = outer;
+        self.clients.mark_sending(key);
+        used
+    }
+
+    fn run_requests<'a>(&mut self, key: ClientKey, input: &'a [u8], batch: &mut Batch<'a>) -> usize {
+        let mut used = 0;
+        while used < input.len() && self.may_run_more(key) {
+            if used >= TURN_BYTES {
+                self.clients.mark_ready(key);
+                break;
+            }
+            let client = &mut self.clients[key];
+            // Logging in lifts the limits, so until then requests are read one by one.
+            let (limits, most) = match client.is_authenticated || !self.acl.default_needs_login() {
+                true => (Limits::new(self.config.proto_max_bulk_len as usize), BATCH_REQUESTS),
+                false => (Limits::UNAUTHENTICATED, 1),
+            };
+            match batch.fill(&mut client.parser, &input[used..], limits, most) {
+                Ok(None) => batch.prefetch(&self.keyspace[client.db]),
+                Ok(Some(Parsed::Inline(length, words))) => {
+                    if self.run_inline(key, &words) == Flow::Postponed {
+                        break;
+                    }
+                    used += length;
+                }
+                Ok(Some(_)) => break,
+                Err(error) => {
+                    client.out.error(format!("ERR Protocol error: {error}"));
+                    self.stats.count_error("ERR");
+                    self.close_after_replies(key);
+                }
+            }
+            for (args, bytes) in batch.iter() {
+                if !self.may_run_more(key) || (!args.is_empty() && self.execute(key, args, bytes) == Flow::Postponed) {
+                    return used;
+                }
+                used += bytes.len();
+            }
+        }
+        used
+    }
+
+    fn run_inline(&mut self, key: ClientKey, words: &[Vec<u8>]) -> Flow {
+        let args: Vec<&[u8]> = words.iter().map(Vec::as_slice).collect();
+        let Some(name) = args.first() else { return Flow::Done };
+        // A web page can make a browser post commands to this port; these lines give that away.
+        if name.eq_ignore_ascii_case(b"post") || name.eq_ignore_ascii_case(b"host:") {
+            tracing::warn!("closing {}: it sent an HTTP request", self.clients[key].address);
+            self.close_client(key, "it speaks HTTP");
+            return Flow::Done;
+        }
+        let mut bytes = Vec::new();
+        encode_command(&mut bytes, &args);
+        self.execute(key, &args, &bytes)
+    }
+
+    #[inline]
+    fn may_run_more(&mut self, key: ClientKey) -> bool {
+        let client = &self.clients[key];
+        client.life == Life::Open && client.wait.is_none() && (client.unsent() < 64 * 1024 || self.has_output_room(key))
+    }
+}

@@ -1,0 +1,212 @@
+//! Sending replies: holding back those that are not yet safe, and bounding those that a client does not read.
+//!
+//! A *hold* marks a place in a client's replies, with the offsets that must be confirmed by replicas (in Quorum mode)
+//! and stored on disk before anything from there on may leave. Commands keep running behind a hold, so a pipeline
+//! loses no speed to it.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+use std::time::Instant;
+
+use crate::resp::Reply;
+use crate::server::clients::{Life, Peer};
+use crate::server::{ClientKey, Server};
+
+/// With no limit configured, a client's requests wait while it has this much unread.
+const DEFAULT_ROOM: usize = 256 * 1024 * 1024;
+const MIN_ROOM: usize = 4 * 1024 * 1024;
+/// One client gets this much sent in a turn.
+const TURN_BYTES: usize = 2 * 1024 * 1024;
+const KEPT_CAPACITY: usize = 1024 * 1024;
+
+#[derive(Clone, Copy, Default)]
+struct Hold {
+    position: usize,
+    replicated: u64,
+    stored: u64,
+}
+
+#[derive(Default)]
+pub struct Output {
+    /// How much of the reply buffer is out.
+    pub sent: usize,
+    /// The socket was full, and has not said otherwise since.
+    pub is_stalled: bool,
+    /// Whether a command since the hold was opened looked at the data.
+    pub saw_data: bool,
+    holds: VecDeque<Hold>,
+    /// Where the replies of the running requests begin, and the client's write offset before them.
+    opened: Option<(usize, u64)>,
+    /// Messages for a client whose own command is running; they must not land inside its reply.
+    deferred: Vec<u8>,
+    is_throttled: bool,
+    over_soft_limit_since: Option<Instant>,
+}
+
+impl Output {
+    pub fn is_held(&self) -> bool {
+        !self.holds.is_empty()
+    }
+
+    /// Whether some reply waits for replicas to confirm more than `confirmed`.
+    pub fn is_held_beyond(&self, confirmed: u64) -> bool {
+        self.holds.back().is_some_and(|hold| hold.replicated > confirmed)
+    }
+
+    #[inline]
+    pub fn release_deferred(&mut self, out: &mut Reply) {
+        if !self.deferred.is_empty() {
+            out.raw(&std::mem::take(&mut self.deferred));
+        }
+    }
+}
+
+impl Server {
+    /// Comes before running commands for a client.
+    pub fn open_hold(&mut self, key: ClientKey) {
+        let client = &mut self.clients[key];
+        client.output.opened = Some((client.out.bytes().len(), client.write_offset));
+        client.output.saw_data = false;
+    }
+
+    /// Holds the replies written since [`Server::open_hold`], if they are not safe to send yet.
+    pub fn close_hold(&mut self, key: ClientKey) {
+        let (confirmed, stored) = self.safe_offsets();
+        let client = &mut self.clients[key];
+        let Some((position, earlier_write)) = client.output.opened.take() else { return };
+        let last = client.output.holds.back().copied().unwrap_or_default();
+        let hold = Hold {
+            position,
+            replicated: if client.output.saw_data { self.replication.last_write } else { last.replicated },
+            // Only writers wait for the disk: one that is full must not stop reads.
+            stored: if client.write_offset == earlier_write { last.stored } else { client.write_offset },
+        };
+        if hold.replicated > confirmed.max(last.replicated) || hold.stored > stored.max(last.stored) {
+            client.output.holds.push_back(hold);
+        }
+    }
+
+    fn safe_offsets(&self) -> (u64, u64) {
+        let confirmed = self.managed.as_ref().and_then(|managed| managed.release_limit());
+        (confirmed.unwrap_or(u64::MAX), self.disk.safe_offset())
+    }
+
+    /// Closes the clients with replies that can no longer be confirmed. An error would claim that nothing happened.
+    pub fn close_unconfirmed_clients(&mut self) {
+        let (confirmed, _) = self.safe_offsets();
+        for key in self.clients.select(|client| client.output.is_held_beyond(confirmed)) {
+            self.close_client(key, "its writes could not be confirmed");
+        }
+    }
+
+    /// Sends a client something that it did not just ask for.
+    pub fn push_to(&mut self, key: ClientKey, write: impl FnOnce(&mut Reply)) {
+        let client = &mut self.clients[key];
+        if self.current == Some(key) {
+            let mut message = Reply::new(client.out.is_resp3());
+            write(&mut message);
+            client.output.deferred.extend_from_slice(message.bytes());
+        } else {
+            write(&mut client.out);
+        }
+        self.clients.mark_sending(key);
+        if self.clients[key].unsent() > 0 {
+            self.enforce_output_limit(key);
+        }
+    }
+
+    fn output_room(&self) -> usize {
+        match self.config.maxmemory {
+            0 => DEFAULT_ROOM,
+            limit => (limit as usize / 8).clamp(MIN_ROOM, DEFAULT_ROOM),
+        }
+    }
+
+    /// Whether the client may run another command; if not, it goes on once it has read enough.
+    pub(super) fn has_output_room(&mut self, key: ClientKey) -> bool {
+        self.enforce_output_limit(key);
+        let is_full = self.config.client_output_buffer_limit.normal.hard == 0
+            && self.clients[key].unsent() > self.output_room()
+            && self.clients[key].peer == Peer::Normal;
+        self.clients[key].output.is_throttled = is_full;
+        !is_full && self.clients.is_connected(key)
+    }
+
+    pub fn enforce_output_limit(&mut self, key: ClientKey) {
+        let (room, limits, client) =
+            (self.output_room(), &self.config.client_output_buffer_limit, &mut self.clients[key]);
+        if client.peer != Peer::Normal || client.socket.is_none() {
+            return;
+        }
+        let limit = if client.subscriptions.is_empty() { &limits.normal } else { &limits.pubsub };
+        // A monitor cannot be slowed down by holding back its requests.
+        let hard = if limit.hard == 0 && client.is_monitor { room as u64 } else { limit.hard };
+        let unsent = client.unsent() as u64;
+        let since = &mut client.output.over_soft_limit_since;
+        *since = (limit.soft > 0 && unsent >= limit.soft).then(|| since.unwrap_or(self.now));
+        let too_long = since.is_some_and(|since| self.now.saturating_duration_since(since) > limit.soft_time);
+        if too_long || (hard > 0 && unsent >= hard) || client.out.is_overflowing() {
+            tracing::warn!("closing {}: its {unsent} unread bytes exceed client-output-buffer-limit", client.address);
+            self.stats.total.output_limit_disconnections += 1;
+            self.close_client(key, "too much output");
+        }
+    }
+
+    pub fn send_replies(&mut self) {
+        let (confirmed, stored) = self.safe_offsets();
+        for key in self.clients.take_sending() {
+            let output = &mut self.clients[key].output;
+            while output.holds.pop_front_if(|hold| hold.replicated <= confirmed && hold.stored <= stored).is_some() {}
+            // While a script runs, the writes before it are not in the stream's files or sockets yet.
+            let is_running = output.opened.is_some();
+            if is_running || !output.holds.is_empty() {
+                self.clients.mark_sending(key);
+            }
+            if !is_running {
+                self.send_to(key);
+            }
+        }
+    }
+
+    /// Sends what is not held; returns whether the buffer is now empty.
+    pub fn send_to(&mut self, key: ClientKey) -> bool {
+        let room = self.output_room();
+        let client = &mut self.clients[key];
+        let Some(socket) = &mut client.socket else { return false };
+        let (bytes, output) = (client.out.bytes_mut(), &mut client.output);
+        let sendable = output.holds.front().map_or(bytes.len(), |hold| hold.position);
+        let (before, end) = (output.sent, sendable.min(output.sent + TURN_BYTES));
+        let mut result = socket.flush();
+        while output.sent < end && !output.is_stalled && result.is_ok() {
+            result = socket.send(&[IoSlice::new(&bytes[output.sent..end])]).and_then(|count| {
+                output.sent += count;
+                output.is_stalled = count == 0;
+                socket.flush()
+            });
+        }
+        self.stats.total.output_bytes += (output.sent - before) as u64;
+        let has_more = output.sent < sendable && !output.is_stalled;
+        if output.sent > 0 && output.sent >= bytes.len() / 2 {
+            bytes.drain(..output.sent);
+            output.holds.iter_mut().for_each(|hold| hold.position -= output.sent);
+            output.sent = 0;
+            if bytes.is_empty() {
+                bytes.shrink_to(KEPT_CAPACITY);
+            }
+        }
+        let is_done = bytes.is_empty() && matches!(result, Ok(true));
+        let may_resume = output.is_throttled && bytes.len() - output.sent <= room / 2;
+        output.is_throttled &= !may_resume;
+        match result {
+            Err(error) => self.close_client(key, &error.to_string()),
+            Ok(_) if is_done && client.life == Life::Closing => self.close_client(key, "it is done"),
+            Ok(_) if has_more || may_resume => {
+                self.clients.mark_sending(key);
+                self.clients.mark_ready(key);
+            }
+            Ok(_) if !is_done => self.enforce_output_limit(key),
+            Ok(_) => {}
+        }
+        is_done
+    }
+}
