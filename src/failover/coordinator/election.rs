@@ -273,7 +273,9 @@ fn promote(survey: &Survey, draft: &mut Draft, election: &Election, choice: Choi
         rule.voters.push(winner);
     }
     rule.voters.sort_unstable();
-    rule.secure_lease(|id| present.contains(&id));
+    // A switchover does not wait for everyone's answer.
+    let is_expected = |seat: &Seat| election.cause == Cause::Switchover && !survey.is_unreachable(seat);
+    rule.secure_lease(|id| present.contains(&id) || draft.record.seat(id).is_some_and(is_expected));
     draft.propose(rule);
     draft.record.phase = Phase::Serving(Term { primary: winner, start: position.offset, handover: None });
 

@@ -177,6 +177,8 @@ impl World {
             Fault::Force => self.request_force(),
             Fault::Respec => {
                 (self.cluster.size, self.cluster.policy) = draw_spec(&mut self.dice);
+                // A restart could now be that of the only copy.
+                self.nodes.iter_mut().for_each(|node| node.retiring = false);
                 self.trace(|world| format!("{:?}", world.cluster));
             }
             Fault::Switchover => {
