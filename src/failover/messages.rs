@@ -44,6 +44,8 @@ pub struct Report {
     pub bound: bool,
     /// It follows a primary that it no longer hears.
     pub deaf: bool,
+    /// A disk error stops its writes, so another would make a better primary.
+    pub disk_failing: bool,
     /// It has been told to stop, and waits to be dismissed.
     pub leaving: bool,
     /// Set by a primary whose data thread has taken up the record, and is not stuck.

@@ -66,6 +66,8 @@ pub enum UnwritableReason {
     NoSafePromotion,
     /// The primary has too few replicas, or too few voters vouch for it.
     NotEnoughReplicas,
+    /// The primary cannot write to its disk, and no replica has taken over.
+    DiskFailing,
     Hibernated,
 }
 

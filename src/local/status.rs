@@ -107,7 +107,7 @@ fn explain(unwritable: &Unwritable, epoch: u64) -> String {
 fn is_lasting(unwritable: &Unwritable, view: &View) -> bool {
     match unwritable.reason {
         UnwritableReason::FailingOver | UnwritableReason::Hibernated => false,
-        UnwritableReason::NoSafePromotion | UnwritableReason::NotEnoughReplicas => true,
+        UnwritableReason::NoSafePromotion | UnwritableReason::NotEnoughReplicas | UnwritableReason::DiskFailing => true,
         UnwritableReason::Starting => {
             let answers = |member: &MemberView| member.state == MemberState::Fenced;
             view.epoch == 0 && !view.members.is_empty() && view.members.iter().all(answers)

@@ -105,6 +105,10 @@ fn serving(survey: &Survey, record: &Record, primary: &Seat) -> Option<Unwritabl
         // It is taking up a change of the record.
         return (report.position.epoch != record.epoch).then(starting);
     };
+    if report.disk_failing {
+        let message = format!("The primary, {name}, cannot write to its disk. Its log says why.");
+        return Some(because(UnwritableReason::DiskFailing, message));
+    }
     if lead.leased && lead.enough_replicas {
         return None;
     }

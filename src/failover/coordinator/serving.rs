@@ -136,6 +136,7 @@ fn begin_handover(survey: &Survey, draft: &mut Draft, primary: &Seat, lead: &Lea
     let why = match request {
         Some(_) => "on request",
         None if going => "because it is to stop",
+        None if survey.report(primary).is_some_and(|report| report.disk_failing) => "because its disk is failing",
         None => "because its node is to be avoided",
     };
     draft.announce(EventReason::SwitchoverStarted, format!("Moving the primary away from {name} {why}."));

@@ -58,8 +58,9 @@ impl<'a> Survey<'a> {
         self.is_leaving(seat) || self.pod(seat).is_some_and(|pod| pod.retiring)
     }
 
+    /// Whether the seat should be the primary only if no other can.
     pub fn is_shunned(&self, seat: &Seat) -> bool {
-        self.pod(seat).is_some_and(|pod| pod.shunned)
+        self.pod(seat).is_some_and(|pod| pod.shunned) || self.report(seat).is_some_and(|report| report.disk_failing)
     }
 
     pub fn timeout(&self, record: &Record) -> Duration {

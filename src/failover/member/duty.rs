@@ -73,6 +73,8 @@ pub struct Progress {
     pub history: String,
     pub offset: u64,
     pub has_keys: bool,
+    /// A disk error stops writes.
+    pub disk_failing: bool,
     /// On a replica: the stream is flowing.
     pub link_up: bool,
     /// On a primary: `minReplicasToWrite` is met.

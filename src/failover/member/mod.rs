@@ -370,6 +370,7 @@ impl Member {
             ready: self.is_ready(now),
             bound: matches!(self.role, Role::Follower(_)) || now < self.bound_until(),
             deaf: self.is_deaf(now),
+            disk_failing: self.progress.disk_failing,
             leaving: self.leaving_since.is_some(),
             lead,
         }

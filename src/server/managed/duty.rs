@@ -36,6 +36,7 @@ impl Server {
             history: self.replication.history.id.to_string(),
             offset: self.replication.offset(),
             has_keys: self.keyspace.key_count() > 0,
+            disk_failing: self.disk.refusal().is_some(),
             link_up: self.replication.is_link_up(),
             enough_replicas: matches!(self.role(), Some(Role::Leader(leadership)) if leadership.enough_replicas),
             acknowledged: acknowledged.collect(),

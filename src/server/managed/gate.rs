@@ -77,7 +77,9 @@ impl Server {
 
         let Some(Managed { role: Role::Leader(leadership), plane, .. }) = &mut self.managed else { return };
         if is_quorum {
-            leadership.confirmed = leadership.confirmed.max(confirmed.unwrap_or(0));
+            // The primary is one of the W + 1 holders, for what is read too, unless a broken disk would stop all reads.
+            let stored = if self.disk.refusal().is_some() { u64::MAX } else { self.disk.safe_offset() };
+            leadership.confirmed = leadership.confirmed.max(confirmed.unwrap_or(0).min(stored));
         }
         leadership.enough_replicas = enough_replicas;
         let now = clock::now();

@@ -49,6 +49,7 @@ pub async fn render(plane: Option<&Plane>) -> String {
     page.add("primary", "Whether this member is the primary.", u8::from(report.standing == Standing::Leading));
     page.add("writable", "Whether it is the primary, with a lease and enough replicas.", u8::from(writable));
     page.add("synced", "Whether it is a replica that has caught up.", u8::from(report.synced));
+    page.add("disk_failing", "Whether a disk error stops writes.", u8::from(report.disk_failing));
 
     let (sender, figures) = oneshot::channel();
     plane.mailbox.send(|server| drop(sender.send(server.figures())));
@@ -72,7 +73,6 @@ impl Server {
         let keys =
             databases.filter_map(|(_, counts)| counts.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok());
         page.add("keys", "Keys in all databases.", keys.sum::<u64>());
-        page.add("disk_failing", "Whether a disk error stops writes.", u8::from(self.disk.refusal().is_some()));
 
         let offset = self.replication.offset();
         let lag = self.member_acknowledgements().map(|(_, acknowledged, _)| offset.saturating_sub(acknowledged)).max();

@@ -1,0 +1,12 @@
+//! Managed stores as real processes, under `replistore local`.
+
+#![cfg(feature = "operator")]
+
+mod changes;
+mod failover;
+mod guards;
+mod ledger;
+mod running;
+mod store;
+#[path = "../support/mod.rs"]
+mod support;
