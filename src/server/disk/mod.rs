@@ -5,8 +5,10 @@
 //! runs on other threads, except when the server starts or stops, turns the log off, or is told to `SAVE`.
 
 mod info;
+mod log_state;
 mod logging;
 mod recovery;
+mod rewriting;
 mod saving;
 mod sync_copy;
 mod syncer;
@@ -16,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use self::logging::Logging;
+use self::log_state::Logging;
 pub use self::recovery::Recovered;
 use self::saving::Saving;
 pub use self::sync_copy::SyncCopy;

@@ -84,7 +84,7 @@ impl Server {
                 log_path.display()
             );
             info!("loading the disk log in {}", log_path.display());
-            let stored = folder.inspect(base, self.disk.logging.boot_id())?;
+            let stored = folder.inspect(base, self.disk.logging.boot_id.as_deref())?;
             self.load_log(&stored)?;
             return Ok(Some(stored));
         }
