@@ -82,7 +82,7 @@ pub fn progress(observed: &Observed, revision: &str) -> Option<Finding> {
         Some(Reason::Scaling.with(format!("Scaling to {wanted}.{waiting}")))
     } else if stale > 0 || (was(Reason::Restarting) && unwell.is_some()) {
         Some(Reason::Restarting.with(format!("Restarting the pods one at a time; {stale} to go.{waiting}")))
-    } else if observed.view.as_ref().is_none_or(|view| view.policy != Some(spec.policy())) {
+    } else if observed.record().is_none_or(|record| record.rules.iter().any(|rule| rule.policy != spec.policy())) {
         Some(
             Reason::ChangingRule
                 .with(format!("The rule for writes takes effect once enough replicas are in sync.{waiting}")),

@@ -105,14 +105,18 @@ fn writable(observed: &Observed) -> Verdict {
 /// that is what `kubectl wait` is used for.
 fn ready(observed: &Observed, writable: &Verdict) -> Verdict {
     let was_ready = observed.status().is_some_and(|status| status.is(ConditionType::Ready));
-    let serving = observed.primary().filter(|primary| was_ready || (writable.holds && primary.probe_passes));
-    match serving {
+    let serves = match observed.primary() {
+        Some(primary) => was_ready || (writable.holds && primary.probe_passes),
+        // The replicas may hear a primary that the operator does not.
+        None => was_ready && writable.holds,
+    };
+    match observed.view.as_ref().and_then(|view| view.primary.as_ref()).filter(|_| serves) {
         Some(primary) => {
             let caveat = match observed.spec().storage {
                 Some(_) => "",
                 None => " The store has no storage, so losing every pod at once loses the data.",
             };
-            verdict(true, Reason::Serving.with(format!("{} is the primary.{caveat}", primary.name)))
+            verdict(true, Reason::Serving.with(format!("{primary} is the primary.{caveat}")))
         }
         None if writable.holds => {
             verdict(false, Reason::Starting.with("The primary has not passed its readiness probe."))
