@@ -924,10 +924,6 @@ spec:
               rule: has(self.storage) == has(oldSelf.storage)
             - message: "hibernate needs storage: without volumes, stopping every pod would lose the data"
               rule: "!self.hibernate || has(self.storage)"
-            - message: >-
-                a store must be awake to scale down, because a pod that is to go may hold the
-                newest data
-              rule: "!(self.hibernate || oldSelf.hibernate) || self.replicas >= oldSelf.replicas"
           status:
             description: "The observed state of the store. Live offsets and lag are not here, so that a healthy store causes no API writes: `kubectl replistore status` shows them."
             properties:

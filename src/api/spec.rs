@@ -60,10 +60,6 @@ const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
         "rule": "!self.hibernate || has(self.storage)",
         "message": "hibernate needs storage: without volumes, stopping every pod would lose the data",
     },
-    {
-        "rule": "!(self.hibernate || oldSelf.hibernate) || self.replicas >= oldSelf.replicas",
-        "message": "a store must be awake to scale down, because a pod that is to go may hold the newest data",
-    },
 ]))]
 pub struct StoreSpec {
     /// The number of pods in all, the primary included: 1 to 9. If a pod that must go is the primary, it hands over

@@ -46,7 +46,9 @@ pub async fn force(session: &Session) -> anyhow::Result<()> {
     println!("forcing the failover");
     let id = names::request_id(names::FORCE_ANNOTATION, &request);
     let ended = |record: &Record| match &record.phase {
-        Phase::Serving(_) => record.handled.contains(&id) || status.primary.is_none() || Some(record.epoch) > status.epoch,
+        Phase::Serving(_) => {
+            record.handled.contains(&id) || status.primary.is_none() || Some(record.epoch) > status.epoch
+        }
         Phase::Electing(election) => record.handled.contains(&id) && !election.forced,
     };
     match follow(session, None, |status| status.record.as_ref().is_some_and(ended)).await?.primary {

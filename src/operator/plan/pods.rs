@@ -38,7 +38,11 @@ pub fn count(observed: &Observed) -> u8 {
         let primary_stays = observed.primary().is_some_and(|primary| primary.ordinal < spec.replicas);
         never_served || (primary_stays && observed.member(ordinal).is_none_or(|member| member.safe_to_stop))
     };
-    (spec.replicas..current).rev().find(|&ordinal| !may_go(ordinal)).map_or(spec.replicas, |ordinal| ordinal + 1)
+    let is_needed = |ordinal| {
+        observed.view.as_ref().is_some_and(|view| view.needed.contains(&names::pod(observed.name(), ordinal)))
+    };
+    let must_stay = |&ordinal: &u8| is_needed(ordinal) || (ordinal < current && !may_go(ordinal));
+    (spec.replicas..names::MAX_REPLICAS).rev().find(must_stay).map_or(spec.replicas, |ordinal| ordinal + 1)
 }
 
 pub fn removals(observed: &Observed, revision: &str) -> Vec<Action> {

@@ -283,6 +283,12 @@ fn hibernation_is_recorded_before_any_pod_stops() {
         Some(Unwritable { reason: UnwritableReason::Hibernated, message: String::new() });
     world.step();
     assert_eq!(world.size(), 0);
+
+    world.observed.members.clear();
+    world.observed.view.as_mut().unwrap().needed = vec!["db-0".into(), "db-2".into()];
+    (world.observed.store.spec.hibernate, world.observed.store.spec.replicas) = (false, 1);
+    world.step();
+    assert_eq!(world.size(), 3, "a voter's volume may hold the newest data");
 }
 
 #[test]
