@@ -25,9 +25,14 @@ log:
   # text or json
   format: text
 
+# Both need the Prometheus Operator's definitions.
 monitoring:
-  # A PodMonitor for the operator's metrics. Needs the Prometheus Operator's definitions.
+  # PodMonitors for the operator and for every store's servers.
   podMonitor:
+    enabled: false
+    labels: {}
+  # A PrometheusRule with the alerts of files/alerts.yaml.
+  alerts:
     enabled: false
     labels: {}
 
