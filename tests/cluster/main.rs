@@ -1,0 +1,19 @@
+//! The operator, the chart and real pods in the lab's Kubernetes. `make e2e` runs these; `cargo test` ignores them.
+
+#![cfg(feature = "operator")]
+
+mod cluster;
+mod ledger;
+mod store;
+
+mod basics;
+mod changes;
+mod credentials;
+mod failover;
+mod install;
+mod mainstream;
+mod monitoring;
+mod nodes;
+mod plugin;
+mod scaling;
+mod storage;

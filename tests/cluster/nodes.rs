@@ -1,0 +1,85 @@
+//! Nodes that are drained or lost.
+
+use serde_json::json;
+
+use crate::cluster::{Namespace, Undo, check, deploy, eventually, lab, leader, run};
+use crate::ledger::Ledger;
+use crate::store::Store;
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn a_primary_leaves_a_cordoned_node_and_a_drain_goes_unnoticed() {
+    let namespace = Namespace::exclusive("drain");
+    let store = Store::filled(&namespace, json!({}));
+    let old = store.primary();
+    let (node, run_id) = (store.node_of(&old), store.info(&old, "run_id"));
+    let ledger = Ledger::start(&store);
+
+    let _uncordon = Undo(|| drop(run("kubectl", &["uncordon", &node])));
+    run("kubectl", &["cordon", &node]);
+    eventually("the primary has moved", || check(store.primary(), |new| *new != old));
+    store.settle();
+    assert_eq!(store.info(&old, "run_id"), run_id);
+
+    run(
+        "kubectl",
+        &["drain", &node, "--delete-emptydir-data", "--pod-selector=app.kubernetes.io/instance=db", "--timeout=150s"],
+    );
+    store.settle();
+    assert_ne!(store.node_of(&old), node);
+    store.assert_filled();
+    ledger.assert_undisturbed(&store);
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn a_lone_pod_may_be_evicted_only_if_it_has_a_volume() {
+    for (purpose, spec, allowed) in
+        [("lone", json!({"replicas": 1}), 0), ("lone-volume", json!({"replicas": 1, "storage": {"size": "1Gi"}}), 1)]
+    {
+        let namespace = Namespace::new(purpose);
+        Store::apply(&namespace, spec).settle();
+        let budget = eventually("the budget counts the pod", || {
+            check(namespace.get("poddisruptionbudgets/db")["status"].clone(), |budget| budget["currentHealthy"] == 1)
+        });
+        assert_eq!(budget["disruptionsAllowed"], allowed);
+    }
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn the_standby_fails_over_when_the_leader_dies_with_the_primarys_node() {
+    let namespace = Namespace::exclusive("power");
+    let store = Store::filled(&namespace, json!({"durability": "Quorum", "failover": {"timeout": "2s"}}));
+    let node = leader()["spec"]["nodeName"].as_str().unwrap().to_owned();
+    let old = store.pods().into_keys().find(|pod| store.node_of(pod) == node).expect("a pod on each node");
+    namespace.kubectl(&[
+        "annotate",
+        "rstore/db",
+        "replistore.io/switchover=1",
+        &format!("replistore.io/switchover-to={old}"),
+    ]);
+    eventually("the primary is beside the leader", || check(store.primary(), |primary| *primary == old));
+    store.settle();
+    let ledger = Ledger::start(&store);
+    let leading = leader();
+
+    let _restore = Undo(|| {
+        lab(&["start", &node]);
+        run("kubectl", &["uncordon", &node]);
+        deploy(&[]);
+    });
+    lab(&["stop", &node]);
+    eventually("a replica is promoted", || check(store.primary(), |new| *new != old));
+    assert_eq!(leader()["metadata"]["uid"], leading["metadata"]["uid"], "the failover waited for the Lease");
+    ledger.assert_nothing_lost(&store);
+
+    // Kubernetes evicts the pod after five minutes, but cannot finish that while the node is silent.
+    run("kubectl", &["cordon", &node]);
+    namespace.kubectl(&["delete", "pod", &old, "--grace-period=1", "--wait=false"]);
+    eventually("the pod runs elsewhere", || {
+        check(namespace.get(&format!("pods/{old}"))["spec"]["nodeName"].clone(), |now| now.is_string() && *now != *node)
+    });
+    store.settle();
+    store.assert_filled();
+}
