@@ -35,7 +35,7 @@ pub use call::Call;
 pub use context::{Blocked, Change, Context, Effects, EventClass, ExpiryMode};
 pub use error::{Error, Outcome};
 pub use hash::expire_fields;
-pub use server_rows::Area;
+pub use server_rows::{Area, REDIS_VERSION};
 pub use table::{Command, TABLE};
 
 /// What every family needs.

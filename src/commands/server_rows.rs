@@ -2,6 +2,9 @@
 
 use super::prelude::*;
 
+/// The version of Redis that the server says it is: the newest whose commands clients may rely on.
+pub const REDIS_VERSION: &str = "7.2.4";
+
 /// The part of the server that runs a command, which it tells apart by name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Area {
@@ -185,7 +188,7 @@ pub(super) const SERVER_ROWS: &[Row] = &[
     run(Area::Admin, "shutdown", -1, OPERATE | NO_MULTI | ALLOW_BUSY),
     run(Area::Admin, "debug", -2, OPERATE),
     run(Area::Admin, "lolwut", -1, READONLY | FAST),
-    run(Area::Admin, "cluster", -2, STALE),
+    run(Area::Admin, "cluster", -2, STALE | NO_SCRIPT),
     run(Area::Admin, "module", -2, ADMIN | NO_SCRIPT),
     run(Area::Admin, "latency", -2, OPERATE),
     run(Area::Disk, "save", 1, ADMIN | NO_SCRIPT | NO_MULTI),

@@ -18,7 +18,7 @@ pub fn common<'a>(lua: &'a Lua, state: &'a Rc<State>) -> Result<Module<'a>> {
     for (level, name) in ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"].into_iter().enumerate() {
         redis.table.raw_set(name, level)?;
     }
-    let version = "7.0.15";
+    let version = crate::commands::REDIS_VERSION;
     let parts = version.split('.').map(|part| part.parse().unwrap_or(0));
     redis.table.raw_set("REDIS_VERSION", version)?;
     redis.table.raw_set("REDIS_VERSION_NUM", parts.fold(0, |number, part: u32| number << 8 | part))?;

@@ -18,6 +18,8 @@ const WORTHWHILE: usize = 50;
 pub struct Upkeep {
     /// As of the last check: memory is over the limit and nothing more can be evicted.
     pub is_out_of_memory: bool,
+    /// `DEBUG SET-ACTIVE-EXPIRE 0`: keys expire only when a command meets them.
+    pub skips_expiry: bool,
     is_behind: bool,
     next_db: usize,
     /// Bytes that the janitor is about to free.
@@ -96,7 +98,7 @@ impl Server {
         self.make_room();
         self.read_clock();
         let stop = self.now + SLICE;
-        let may_expire = self.may_write_unasked();
+        let may_expire = !self.upkeep.skips_expiry && self.may_write_unasked();
         self.begin_unit();
         for _ in 0..self.config.databases {
             let db = self.upkeep.next_db;

@@ -62,7 +62,7 @@ pub async fn render(plane: Option<&Plane>) -> String {
 impl Server {
     fn figures(&mut self) -> Page {
         let mut page = Page::default();
-        let info = self.default_info();
+        let info = self.info(&[]);
         let fields: HashMap<&str, &str> = info.lines().filter_map(|line| line.split_once(':')).collect();
         for (field, name, help) in FROM_INFO {
             if let Some(value) = fields.get(field) {
