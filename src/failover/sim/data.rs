@@ -16,6 +16,12 @@ pub struct Data {
 }
 
 impl Data {
+    /// Within one history the offset decides the log.
+    pub fn differs_from(&self, other: &Data) -> bool {
+        (self.log.len(), self.intact, &self.history, &self.lineage)
+            != (other.log.len(), other.intact, &other.history, &other.lineage)
+    }
+
     pub fn wipe(&mut self, history: String) {
         (self.history, self.previous, self.log) = (history, None, Vec::new());
     }

@@ -271,7 +271,9 @@ impl World {
     fn store(&mut self, index: usize) {
         let node = &self.nodes[index];
         if let (Some(process), Some(volume)) = (&node.process, self.cluster.volumes.get_mut(&node.ordinal)) {
-            volume.promised.clone_from(&process.thread.data);
+            if volume.promised.differs_from(&process.thread.data) {
+                volume.promised = process.thread.data.clone();
+            }
             if self.dice.percent(3) {
                 volume.checkpoint = volume.promised.clone();
             }

@@ -93,7 +93,7 @@ pub struct World {
     /// Messages from the first to the second are lost.
     pub cuts: BTreeSet<(Party, Party)>,
     pub stormy: bool,
-    queue: BTreeMap<(Time, u64), Event>,
+    queue: BTreeMap<(Time, u64), Box<Event>>,
     serial: u64,
     tracing: bool,
 }
@@ -161,7 +161,7 @@ impl World {
         while let Some(entry) = self.queue.first_entry().filter(|entry| entry.key().0 <= end) {
             self.now = entry.key().0;
             self.steps += 1;
-            match entry.remove() {
+            match *entry.remove() {
                 Event::Node(index, event) => self.on_node_event(index, event),
                 Event::Operator(index, event) => self.on_operator_event(index, event),
                 Event::Upkeep => self.upkeep(),
@@ -183,7 +183,7 @@ impl World {
 
     pub fn schedule(&mut self, after: Duration, event: Event) {
         let key = (self.now + after, self.serial());
-        self.queue.insert(key, event);
+        self.queue.insert(key, Box::new(event));
     }
 
     /// Delivers `event` once, late, twice or never.
