@@ -225,6 +225,10 @@ impl Server {
 
     /// `DEBUG RELOAD`: saves the data and loads it again.
     pub(in crate::server) fn debug_reload(&mut self) -> Result<(), String> {
+        // The data would be half loaded, or ahead of the offset that the file claims.
+        if self.busy.is_some() || !self.context.effects.is_empty() {
+            return Err("ERR cannot reload while loading, or after a write in the same transaction".into());
+        }
         let saved = self.save_now().map_err(anyhow::Error::from);
         let loaded = saved.and_then(|()| self.read_dump(&self.dump_path())).and_then(|data| self.replace_data(data));
         loaded.map_err(|error| format!("ERR cannot reload: {error:#}"))

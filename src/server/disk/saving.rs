@@ -66,6 +66,10 @@ impl Server {
             return Err(IN_PROGRESS.into());
         }
         self.save_in_background();
+        // Outside a transaction this is a point between units, so the rest of a pipeline can stay out of the file.
+        if self.context.may_block {
+            self.advance_snapshot();
+        }
         Ok("Background saving started")
     }
 
