@@ -140,7 +140,7 @@ impl Client {
     }
 
     pub fn unsent(&self) -> usize {
-        self.out.bytes().len() - self.output.sent
+        self.output.unsent(&self.out)
     }
 }
 

@@ -44,6 +44,12 @@ pub struct Output {
 }
 
 impl Output {
+    #[inline]
+    pub fn unsent(&self, out: &Reply) -> usize {
+        // While a script calls a command, `out` is the script's own buffer.
+        out.bytes().len().saturating_sub(self.sent) + self.deferred.len()
+    }
+
     pub fn is_held(&self) -> bool {
         !self.holds.is_empty()
     }
@@ -157,7 +163,7 @@ impl Server {
         for key in self.clients.take_sending() {
             let output = &mut self.clients[key].output;
             while output.holds.pop_front_if(|hold| hold.replicated <= confirmed && hold.stored <= stored).is_some() {}
-            // While a script runs, the writes before it are not in the stream's files or sockets yet.
+            // The client whose script is running has half-written replies.
             let is_running = output.opened.is_some();
             if is_running || !output.holds.is_empty() {
                 self.clients.mark_sending(key);

@@ -138,6 +138,7 @@ impl Replication {
     pub fn append_command(&mut self, db: usize, bytes: &[u8]) {
         self.select(db);
         self.log.append(bytes);
+        self.last_write = self.offset();
     }
 
     /// Appends a unit's effects, as a transaction if there are several. Only a primary writes the stream.
@@ -150,6 +151,7 @@ impl Replication {
         effects.iter().for_each(|(db, bytes)| self.append_command(db, bytes));
         if count > 1 {
             self.log.append(b"*1\r\n$4\r\nEXEC\r\n");
+            self.last_write = self.offset();
         }
     }
 

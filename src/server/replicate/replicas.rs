@@ -183,6 +183,8 @@ impl Server {
     pub fn feed_replicas(&mut self) {
         self.advance_full_syncs();
         self.feed_replicas_now();
+        // A replica that was just sent the end of its snapshot may acknowledge before the next turn.
+        self.advance_full_syncs();
     }
 
     pub(super) fn feed_replicas_now(&mut self) {

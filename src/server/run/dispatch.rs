@@ -92,7 +92,6 @@ impl Server {
         let _ = self.call(key, command, args, bytes);
         self.end_unit();
         if self.replication.offset() != before && self.replication.is_primary() {
-            self.replication.last_write = self.replication.offset();
             self.clients[key].write_offset = self.replication.offset();
         }
         if let Some(mut blocked) = self.context.blocked.take() {
