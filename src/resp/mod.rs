@@ -6,5 +6,5 @@ mod reply;
 mod request;
 
 pub use inline::split_words;
-pub use reply::{Deferred, Reply, encode_command};
+pub use reply::{Reply, encode_command};
 pub use request::{Limits, Parsed, Parser, ProtocolError};

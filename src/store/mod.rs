@@ -24,7 +24,7 @@ pub use cell::Entry;
 pub use database::{Database, Found, KeyHash};
 pub use eviction::{AccessClock, EvictionPolicy};
 pub use hash::Hash;
-pub use keyspace::{Garbage, Keyspace};
+pub use keyspace::Keyspace;
 pub use list::List;
 pub use set::Set;
 pub use sorted_set::SortedSet;

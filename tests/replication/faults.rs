@@ -162,7 +162,9 @@ fn a_snapshot_that_cannot_be_loaded_leaves_the_old_data_and_a_reason() {
     let mut flipped = good.clone();
     *flipped.last_mut().unwrap() ^= 1;
     let future = [b"REDIS0077", &good[9..]].concat();
-    for (snapshot, reason) in [(future, "version"), (good[..good.len() - 12].to_vec(), "truncated"), (flipped, "checksum")] {
+    for (snapshot, reason) in
+        [(future, "version"), (good[..good.len() - 12].to_vec(), "truncated"), (flipped, "checksum")]
+    {
         for mode in ["disabled", "swapdb"] {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
             let replica = Server::start(&["--repl-diskless-load", mode]);

@@ -50,9 +50,10 @@ fn a_client_gets_little_room_until_it_logs_in() {
 
 #[test]
 fn maxclients_and_timeout_are_enforced() {
-    let server = Server::start(&["--maxclients", "2"]);
+    let server = Server::start(&[]);
     let (mut idle, mut subscriber) = (server.client(), server.client());
-    eventually("both are in", || idle.try_run("PING").is_ok() && subscriber.try_run("SUBSCRIBE a").is_ok());
+    subscriber.ok("SUBSCRIBE a");
+    idle.ok("CONFIG SET maxclients 2");
     server.client().read().assert_error("max number of clients");
     idle.ok("CONFIG SET timeout 1");
     assert!(idle.is_closed());

@@ -5,5 +5,5 @@ mod snapshot;
 mod upkeep;
 
 pub use dataset::{Dataset, Position};
-pub use snapshot::{Snapshots, Source};
+pub use snapshot::Snapshots;
 pub use upkeep::Upkeep;

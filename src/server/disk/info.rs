@@ -14,6 +14,8 @@ impl Server {
         let (saving, logging) = (&self.disk.saving, &self.disk.logging);
         let (saves, rewrites) = (&saving.attempts, &logging.rewrites);
 
+        field("loading", &u8::from(self.is_loading()));
+        field("async_loading", &u8::from(self.is_loading_beside()));
         field("rdb_changes_since_last_save", &(self.context.dirty - saving.saved_changes));
         field("rdb_bgsave_in_progress", &u8::from(saves.is_running() || saves.is_scheduled));
         field("rdb_last_save_time", &saving.last_save);
