@@ -38,7 +38,7 @@ pub struct Link {
 impl Link {
     pub async fn run(mut self) {
         let mut retry = FIRST_RETRY;
-        let mut last_error = String::new();
+        let (mut last_error, mut has_run) = (String::new(), false);
         loop {
             let mut answered = false;
             let Err(error) = self.converse(&mut answered).await else { return };
@@ -46,10 +46,12 @@ impl Link {
                 return;
             }
             let error = format!("{error:#}");
-            if answered || error != last_error {
+            // A pod has its address some time before it listens.
+            has_run |= answered;
+            if (answered || error != last_error) && (has_run || retry == SLOWEST_RETRY) {
                 tracing::info!(member = %self.address.control(), error, "a member does not answer");
+                last_error = error;
             }
-            last_error = error;
             retry = if answered { FIRST_RETRY } else { (retry * 2).min(SLOWEST_RETRY) };
             // A new round is a reason to try again at once.
             let _ = timeout(retry, self.round.changed()).await;

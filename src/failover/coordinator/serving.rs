@@ -3,7 +3,7 @@
 use super::survey::{Draft, Survey, names};
 use super::voters;
 use crate::failover::inputs::Request;
-use crate::failover::messages::{LeadReport, Standing};
+use crate::failover::messages::{Contact, LeadReport, Standing};
 use crate::failover::record::{Cause, Handover, Phase, Record, Seat, SeatId, Term};
 use crate::failover::view::EventReason;
 
@@ -97,7 +97,9 @@ fn begin_handover(survey: &Survey, draft: &mut Draft, primary: &Seat, lead: &Lea
         return;
     }
     let staying = || others().filter(|seat| survey.report(seat).is_some() && !survey.is_going(seat));
-    let fit = || staying().filter(|seat| lead.peers.iter().any(|peer| peer.seat == seat.id && peer.synced));
+    // A replica's own word, which the status shows, is a heartbeat ahead of the primary's.
+    let is_heard = |seat: &Seat| lead.peers.iter().any(|peer| peer.seat == seat.id && peer.contact == Contact::Heard);
+    let fit = || staying().filter(|seat| is_heard(seat) && survey.report(seat).is_some_and(|report| report.synced));
 
     let name = &primary.process.name;
     let target = request.and_then(|request| request.to.as_ref());

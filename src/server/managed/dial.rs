@@ -24,17 +24,23 @@ impl ControlClient {
             .set_tcp_settings(TcpSettings::default().set_nodelay(true))
             .set_redis_settings(RedisConnectionInfo::default().set_skip_set_lib_name());
         let config = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let mut connection = redis::Client::open(target)?.get_multiplexed_async_connection_with_config(&config).await?;
+        let client = redis::Client::open(target)?;
+        let mut connection = client.get_multiplexed_async_connection_with_config(&config).await.map_err(plain)?;
 
-        let nonce: String = redis::cmd(wire::CHALLENGE).arg(FORMAT).query_async(&mut connection).await?;
-        redis::cmd(wire::PROVE).arg(secret_name).arg(wire::proof(secret, &nonce)).exec_async(&mut connection).await?;
+        let nonce: String = redis::cmd(wire::CHALLENGE).arg(FORMAT).query_async(&mut connection).await.map_err(plain)?;
+        redis::cmd(wire::PROVE).arg(secret_name).arg(wire::proof(secret, &nonce)).exec_async(&mut connection).await.map_err(plain)?;
         Ok(ControlClient { connection })
     }
 
     /// Dropping the future is harmless: its answer is skipped when it comes.
     pub async fn call<T: DeserializeOwned>(&mut self, command: &str, message: &impl Serialize) -> anyhow::Result<T> {
         let payload = serde_json::to_vec(message)?;
-        let answer: Vec<u8> = redis::cmd(command).arg(payload).query_async(&mut self.connection).await?;
+        let answer: Vec<u8> = redis::cmd(command).arg(payload).query_async(&mut self.connection).await.map_err(plain)?;
         serde_json::from_slice(&answer).with_context(|| format!("cannot read the answer to {command}"))
     }
+}
+
+/// Its text already includes its cause, which a chain would repeat.
+fn plain(error: redis::RedisError) -> anyhow::Error {
+    anyhow::Error::msg(error.to_string())
 }
