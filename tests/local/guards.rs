@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::store::Store;
-use crate::support::{Client, Signal};
+use crate::support::{Client, Signal, eventually_eq};
 
 const PASSWORD: &str = "two \"words\"\n";
 
@@ -74,4 +74,20 @@ fn an_outside_replica_confirms_no_write() {
     outsider.send("REPLCONF ACK 1000000");
     // The write is refused, or made and never acknowledged.
     assert!(client.try_read().ok().is_none_or(|reply| reply.is_error()));
+}
+
+#[test]
+fn the_replication_secret_can_change_under_a_running_store() {
+    let store = Store::start(json!({"replicas": 2}));
+    let status = store.status();
+    let (draft, secret) = (store.dir().join("draft"), store.dir().join("secrets/replication"));
+    fs::write(&draft, "a new secret\n").unwrap();
+    fs::rename(draft, secret).unwrap();
+
+    let mut operator = status.replicas()[0].client();
+    let operator_secret = fs::read_to_string(store.dir().join("secrets/operator")).unwrap();
+    operator.ok(&format!("AUTH replistore-operator {operator_secret}"));
+    assert_eq!(operator.run("CLIENT KILL TYPE master"), 1);
+    assert_eq!(store.client().run("SET after change"), "OK");
+    eventually_eq(|| status.replicas()[0].client().run("GET after"), "change");
 }

@@ -16,6 +16,7 @@ pub enum Promise {
     Recovery,
 }
 
+#[derive(Debug)]
 pub struct Violation {
     pub promise: Promise,
     pub detail: String,

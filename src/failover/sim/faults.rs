@@ -99,6 +99,20 @@ impl Weather {
         }
     }
 
+    /// No faults but those that a test inflicts itself.
+    pub fn still() -> Weather {
+        Weather {
+            climate: Climate::Harsh,
+            faults: Vec::new(),
+            longest_calm: Duration::ZERO,
+            noise: 0,
+            latency: ms(5),
+            batch: 100,
+            drops_data: false,
+            strikes_at_birth: false,
+        }
+    }
+
     pub fn harms_members(&self) -> bool {
         self.climate == Climate::Harsh
     }
@@ -213,7 +227,7 @@ impl World {
     }
 
     /// What was acknowledged stays on the volume; the rest may or may not have been written.
-    fn kill(&mut self, index: usize, resets: bool) {
+    pub fn kill(&mut self, index: usize, resets: bool) {
         let data = self.halt(index, resets);
         match (data, self.cluster.volumes.get_mut(&self.nodes[index].ordinal)) {
             (Some(data), Some(volume)) => {

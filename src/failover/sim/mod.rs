@@ -11,6 +11,7 @@ mod data;
 mod faults;
 mod node;
 mod operator;
+mod scenarios;
 mod world;
 
 use std::collections::BTreeSet;

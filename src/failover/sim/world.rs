@@ -119,13 +119,13 @@ impl World {
             tracing: std::env::var_os("SIM_TRACE").is_some(),
         };
         world.operators = (0..2).map(|index| world.new_operator(index)).collect();
+        world.schedule(Time::ZERO, Event::Upkeep);
+        world.schedule(Time::ZERO, Event::Write);
         world
     }
 
     pub fn run(&mut self) -> Result<(), Violation> {
         self.trace(|world| format!("{:?}\n{:?}", world.weather, world.cluster));
-        self.schedule(Time::ZERO, Event::Upkeep);
-        self.schedule(Time::ZERO, Event::Write);
         if !self.weather.strikes_at_birth {
             self.recover()?;
         }
@@ -136,7 +136,7 @@ impl World {
         self.recover()
     }
 
-    fn recover(&mut self) -> Result<(), Violation> {
+    pub fn recover(&mut self) -> Result<(), Violation> {
         let mut blocked_since = self.now;
         let deadline = self.now + RECOVERY_LIMIT;
         while self.now < deadline {
@@ -156,7 +156,7 @@ impl World {
         Err(Violation { promise: Promise::Recovery, detail })
     }
 
-    fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
+    pub fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
         let end = self.now + duration;
         while let Some(entry) = self.queue.first_entry().filter(|entry| entry.key().0 <= end) {
             self.now = entry.key().0;

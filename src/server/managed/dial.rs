@@ -27,15 +27,22 @@ impl ControlClient {
         let client = redis::Client::open(target)?;
         let mut connection = client.get_multiplexed_async_connection_with_config(&config).await.map_err(plain)?;
 
-        let nonce: String = redis::cmd(wire::CHALLENGE).arg(FORMAT).query_async(&mut connection).await.map_err(plain)?;
-        redis::cmd(wire::PROVE).arg(secret_name).arg(wire::proof(secret, &nonce)).exec_async(&mut connection).await.map_err(plain)?;
+        let nonce: String =
+            redis::cmd(wire::CHALLENGE).arg(FORMAT).query_async(&mut connection).await.map_err(plain)?;
+        redis::cmd(wire::PROVE)
+            .arg(secret_name)
+            .arg(wire::proof(secret, &nonce))
+            .exec_async(&mut connection)
+            .await
+            .map_err(plain)?;
         Ok(ControlClient { connection })
     }
 
     /// Dropping the future is harmless: its answer is skipped when it comes.
     pub async fn call<T: DeserializeOwned>(&mut self, command: &str, message: &impl Serialize) -> anyhow::Result<T> {
         let payload = serde_json::to_vec(message)?;
-        let answer: Vec<u8> = redis::cmd(command).arg(payload).query_async(&mut self.connection).await.map_err(plain)?;
+        let answer: Vec<u8> =
+            redis::cmd(command).arg(payload).query_async(&mut self.connection).await.map_err(plain)?;
         serde_json::from_slice(&answer).with_context(|| format!("cannot read the answer to {command}"))
     }
 }

@@ -23,7 +23,7 @@ impl Server {
         }
         match duty {
             Duty::Lead(lead) => self.lead(lead),
-            _ if matches!(self.role(), Some(Role::Subordinate(present)) if *present == duty) => {}
+            _ if self.is_doing(&duty) => {}
             Duty::Idle => self.stand_down(),
             Duty::Follow { epoch, primary } => self.follow_member(epoch, primary),
         }
@@ -45,6 +45,15 @@ impl Server {
 
     fn role(&self) -> Option<&Role> {
         self.managed.as_ref().map(|managed| &managed.role)
+    }
+
+    fn is_doing(&self, duty: &Duty) -> bool {
+        let Some(Managed { role: Role::Subordinate(present), plane, followed_with, .. }) = &self.managed else {
+            return false;
+        };
+        let is_reconnecting = *duty != Duty::Idle && !self.replication.is_link_up() && !self.replication.is_syncing();
+        let has_new_secret = || plane.secrets.read(REPLICATION_SECRET).is_ok_and(|secret| secret != *followed_with);
+        present == duty && !(is_reconnecting && has_new_secret())
     }
 
     fn set_role(&mut self, role: Role) {
@@ -98,12 +107,13 @@ impl Server {
     }
 
     fn follow_member(&mut self, epoch: u64, primary: SocketAddr) {
-        let Some(managed) = &self.managed else { return };
+        let Some(managed) = &mut self.managed else { return };
         // The next errand tries again.
         let secret = match managed.plane.secrets.read(REPLICATION_SECRET) {
             Ok(secret) => secret,
             Err(error) => return tracing::error!("cannot follow the primary: {error:#}"),
         };
+        managed.followed_with.clone_from(&secret);
         let introduction = managed.introduction(epoch, self.run_id.to_string());
         let login = Some((REPLICATION_USER.into(), secret.into()));
         self.follow(Upstream { host: primary.ip().to_string(), port: primary.port(), login, extras: introduction });

@@ -33,6 +33,8 @@ pub(super) struct Managed {
     store: String,
     plane: Arc<Plane>,
     role: Role,
+    /// The replication secret that the link to the primary logs in with.
+    followed_with: String,
     /// As last given to the disk.
     label: (Lineage, bool),
     _volume: Option<Volume>,
@@ -68,7 +70,14 @@ impl Server {
         runtime.spawn(control_port::serve(control, plane.clone()));
         runtime.spawn(primary_port::serve(primary, plane.clone()));
         shared.get_or_init(|| plane.clone());
-        self.managed = Some(Managed { store, plane, role: Role::Subordinate(Duty::Idle), label, _volume: volume });
+        self.managed = Some(Managed {
+            store,
+            plane,
+            role: Role::Subordinate(Duty::Idle),
+            followed_with: String::new(),
+            label,
+            _volume: volume,
+        });
         Ok(())
     }
 
