@@ -43,7 +43,7 @@ impl Checks {
     }
 
     pub fn on_acknowledged(&mut self, lead: &Lead, log: &[u64], even_async: bool) {
-        self.last_acknowledged_in = lead.epoch;
+        self.last_acknowledged_in = self.last_acknowledged_in.max(lead.epoch);
         if lead.epoch < self.pardoned_before || (lead.policy.durability == Durability::Async && !even_async) {
             return;
         }

@@ -1,0 +1,114 @@
+//! Particular faults on a store of three with default settings. Simulated time makes their duration exact.
+
+use std::time::Duration;
+
+use super::faults::Weather;
+use super::world::{Party, World, ms};
+use crate::failover::{Durability, Policy, Request};
+
+const SEEDS: u64 = 10;
+
+/// Gives each test a healthy store and the node of its primary, in both modes.
+fn each_store(test: impl Fn(&mut World, usize)) {
+    for seed in 0..SEEDS {
+        let mut world = World::new(seed);
+        let durability = if seed % 2 == 0 { Durability::Async } else { Durability::Quorum };
+        world.weather = Weather::still();
+        (world.cluster.size, world.cluster.has_storage) = (3, false);
+        world.cluster.policy = Policy { durability, min_replicas: 1, max_lag_ms: 10_000, timeout_ms: 1000 };
+        world.operators = (0..2).map(|index| world.new_operator(index)).collect();
+        world.recover().unwrap();
+        world.run_for(ms(2000)).unwrap();
+        let leads =
+            |index: &usize| world.nodes[*index].process.as_ref().is_some_and(|process| process.lead().is_some());
+        let primary = (0..world.nodes.len()).find(leads).unwrap();
+        test(&mut world, primary);
+    }
+}
+
+#[track_caller]
+fn assert_fails_over_within(world: &mut World, limit: Duration) {
+    let epoch = world.checks.last_acknowledged_in;
+    world.run_for(limit).unwrap();
+    assert!(world.checks.last_acknowledged_in > epoch, "no later primary has acknowledged a write");
+}
+
+fn isolate(world: &mut World, party: Party) {
+    for other in (0..3).map(Party::Node).chain([Party::Operator(0), Party::Operator(1), Party::Api]) {
+        world.cuts.extend([(party, other), (other, party)]);
+    }
+}
+
+#[test]
+fn a_crash_costs_little_more_than_the_lease() {
+    each_store(|world, primary| {
+        world.kill(primary, true);
+        world.nodes[primary].starts_at = world.now + ms(10_000);
+        assert_fails_over_within(world, ms(850));
+    });
+}
+
+#[test]
+fn silence_costs_little_more_than_the_timeout() {
+    each_store(|world, primary| {
+        isolate(world, Party::Node(primary));
+        assert_fails_over_within(world, ms(1600));
+    });
+}
+
+#[test]
+fn the_standby_operator_steps_in_when_the_leader_is_lost_with_the_primary() {
+    each_store(|world, primary| {
+        isolate(world, Party::Node(primary));
+        isolate(world, Party::Operator(world.cluster.leader));
+        assert_fails_over_within(world, ms(2000));
+    });
+}
+
+#[test]
+fn a_healthy_store_writes_no_record() {
+    each_store(|world, _| {
+        let record = world.record.clone();
+        world.run_for(ms(40_000)).unwrap();
+        assert_eq!(world.record, record);
+    });
+}
+
+#[test]
+fn a_voter_that_stays_silent_is_dropped_in_the_end() {
+    each_store(|world, primary| {
+        let voters = |world: &World| world.record.as_ref().unwrap().rule().unwrap().voters.len();
+        isolate(world, Party::Node((primary + 1) % 3));
+        world.run_for(ms(25_000)).unwrap();
+        assert_eq!(voters(world), 3);
+        world.run_for(ms(10_000)).unwrap();
+        assert_eq!(voters(world), 2);
+    });
+}
+
+#[test]
+fn a_primary_whose_data_thread_is_stuck_is_replaced_after_a_minute() {
+    each_store(|world, primary| {
+        let epoch = world.checks.last_acknowledged_in;
+        world.nodes[primary].process.as_mut().unwrap().thread.busy_until = world.now + ms(200_000);
+        world.run_for(ms(55_000)).unwrap();
+        assert_eq!(world.record.as_ref().unwrap().epoch, epoch);
+        assert_fails_over_within(world, ms(12_000));
+    });
+}
+
+#[test]
+fn a_record_that_is_rolled_back_or_erased_is_made_anew() {
+    for erased in [false, true] {
+        each_store(|world, _| {
+            let backup = world.record.clone().filter(|_| !erased);
+            world.cluster.switchover = Some(Request { id: "once".into(), to: None });
+            assert_fails_over_within(world, ms(1000));
+
+            world.record = backup;
+            world.operators = (0..2).map(|index| world.new_operator(index)).collect();
+            assert_fails_over_within(world, ms(1000));
+            world.recover().unwrap();
+        });
+    }
+}
