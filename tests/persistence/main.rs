@@ -6,6 +6,7 @@ mod support;
 mod crashes;
 mod full_disk;
 mod log;
+mod managed;
 mod redis_files;
 mod replicas;
 mod snapshots;

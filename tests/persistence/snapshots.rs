@@ -127,3 +127,14 @@ fn every_peer_loads_our_snapshot() {
         assert_same_data(&server, &peer);
     }
 }
+
+#[test]
+fn debug_reload_keeps_the_data_but_never_saves_half_a_transaction() {
+    let server = Server::start(&["--enable-debug-command", "yes"]);
+    write_every_type(&server);
+    let before = Digest::of(&server);
+    assert_eq!(server.run("DEBUG RELOAD"), "OK");
+    Digest::of(&server).assert_same(&before);
+    let replies = server.client().pipeline(["MULTI", "INCR counter", "DEBUG RELOAD", "EXEC"]);
+    replies[3].items()[1].assert_error("cannot reload");
+}
