@@ -9,6 +9,7 @@ mod manifest;
 pub mod names;
 mod pod;
 pub mod quantity;
+mod sentinel;
 mod spec;
 mod status;
 

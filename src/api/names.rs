@@ -43,6 +43,10 @@ pub fn members_service(store: &str) -> String {
     format!("{store}-members")
 }
 
+pub fn sentinel_service(store: &str) -> String {
+    format!("{store}-sentinel")
+}
+
 pub fn config_map(store: &str) -> String {
     format!("{store}-config")
 }

@@ -15,6 +15,7 @@ use serde_json::Value;
 use super::auth::Auth;
 use super::names;
 use super::pod::{NetworkPolicySettings, PodSettings, ServiceSettings};
+use super::sentinel::SentinelSettings;
 use super::status::StoreStatus;
 use crate::failover::{self, Policy};
 
@@ -119,6 +120,11 @@ pub struct StoreSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service: Option<ServiceSettings>,
 
+    /// Makes the Service NAME-sentinel, which answers Sentinel discovery on port 26379. `{}` turns it on. A change
+    /// restarts the pods one at a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sentinel: Option<SentinelSettings>,
+
     /// Makes a NetworkPolicy that admits only the store's own pods, the operator and the clients listed here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicySettings>,
@@ -212,6 +218,7 @@ impl Default for StoreSpec {
             auth: Auth::default(),
             pod: None,
             service: None,
+            sentinel: None,
             network_policy: None,
             paused: false,
             hibernate: false,
@@ -262,7 +269,7 @@ impl StoreSpec {
         ensure!(self.min_replicas_to_write() < self.replicas, TOO_MANY_REQUIRED);
         ensure!((200..=300_000).contains(&millis(self.failover.timeout)), TIMEOUT_RANGE);
         ensure!((1_000..=3_600_000).contains(&millis(self.min_replicas_max_lag)), LAG_RANGE);
-        Ok(())
+        self.sentinel.as_ref().map_or(Ok(()), SentinelSettings::validate)
     }
 }
 

@@ -19,7 +19,7 @@ pub const SECRETS_DIR: &str = "REPLISTORE_SECRETS_DIR";
 pub const VOLUME_DIR: &str = "REPLISTORE_VOLUME_DIR";
 /// A process ID. The server stops as soon as that is no longer its parent.
 pub const PARENT_PID: &str = "REPLISTORE_PARENT_PID";
-/// The IP address for the three ports below; every address by default.
+/// The IP address for the ports below; every address by default.
 pub const LISTEN_IP: &str = "REPLISTORE_LISTEN_IP";
 /// Overrides [`DEFAULT_PRIMARY_PORT`].
 pub const PRIMARY_PORT: &str = "REPLISTORE_PRIMARY_PORT";
@@ -27,12 +27,19 @@ pub const PRIMARY_PORT: &str = "REPLISTORE_PRIMARY_PORT";
 pub const CONTROL_PORT: &str = "REPLISTORE_CONTROL_PORT";
 /// Overrides [`DEFAULT_HTTP_PORT`].
 pub const HTTP_PORT: &str = "REPLISTORE_HTTP_PORT";
+/// Overrides [`DEFAULT_SENTINEL_PORT`].
+pub const SENTINEL_PORT: &str = "REPLISTORE_SENTINEL_PORT";
+/// Turns Sentinel discovery on: the name under which clients ask for the primary.
+pub const SENTINEL_NAME: &str = "REPLISTORE_SENTINEL_NAME";
+/// `true` if discovery needs a login.
+pub const SENTINEL_PASSWORD_REQUIRED: &str = "REPLISTORE_SENTINEL_PASSWORD_REQUIRED";
 
 pub const DEFAULT_DATA_PORT: u16 = 6379;
 /// Leads to the primary, whichever member is asked.
 pub const DEFAULT_PRIMARY_PORT: u16 = 6380;
 pub const DEFAULT_CONTROL_PORT: u16 = 6381;
 pub const DEFAULT_HTTP_PORT: u16 = 9121;
+pub const DEFAULT_SENTINEL_PORT: u16 = 26379;
 
 pub const LIVENESS_PATH: &str = "/livez";
 pub const READINESS_PATH: &str = "/readyz";

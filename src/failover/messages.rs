@@ -117,6 +117,9 @@ pub struct Heartbeat {
     pub promise: Promise,
     /// The primary's offset, once it is ready to feed this member. Reaching it makes the member intact.
     pub offset: Option<u64>,
+    /// The replicas that are in sync, for members to pass on to clients.
+    #[serde(default)]
+    pub synced: Vec<SeatId>,
 }
 
 /// A request to help elect nobody else for a while. It comes back unchanged in the [`Vouch`].

@@ -114,6 +114,9 @@ pub struct Process {
     /// The identity of the volume that it has locked.
     pub volume: Option<String>,
     pub run_id: String,
+    /// Where it answers Sentinel clients, if it does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sentinel_port: Option<u16>,
 }
 
 impl Process {

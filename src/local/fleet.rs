@@ -1,6 +1,7 @@
 //! Keeps the right processes running, and stops one only when the coordinator says that it is safe.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use rustix::process::Signal;
 
@@ -87,6 +88,15 @@ impl<'a> Fleet<'a> {
             self.outdated = next.map(|(ordinal, _)| *ordinal);
         }
         Ok(())
+    }
+
+    /// A member to ask for the primary. Another is preferred to the primary, which cannot report its own failure.
+    pub fn sentinel(&self, view: &View) -> Option<SocketAddr> {
+        let rank = |pod: &Pod| match view.members.iter().find(|member| member.pod_uid == pod.uid)?.state {
+            MemberState::Pending | MemberState::Unreachable => None,
+            state => Some((state == MemberState::Replica, view.primary.as_ref() != Some(&pod.name))),
+        };
+        self.pods().filter_map(|pod| Some((rank(pod), pod.sentinel()?))).max().map(|(_, address)| address)
     }
 
     pub fn inputs(&self, wish: &Wish) -> Inputs {

@@ -31,6 +31,8 @@ pub struct Wish {
 pub struct Template {
     pub config: String,
     pub storage: bool,
+    /// The environment for Sentinel discovery, if that is on.
+    pub sentinel: Option<[(&'static str, String); 2]>,
     restart: Option<String>,
 }
 
@@ -87,6 +89,7 @@ impl Wish {
             let epoch = value.split('/').next().unwrap_or_default();
             epoch.parse::<u64>().with_context(|| format!("{} must name an epoch", names::FORCE_ANNOTATION))
         });
+        let sentinel = spec.sentinel.as_ref().map(|sentinel| sentinel.environment(&name));
         Ok(Wish {
             name,
             size: spec.replicas,
@@ -95,6 +98,7 @@ impl Wish {
             template: Template {
                 config: spec.redis_conf()?,
                 storage: spec.storage.is_some(),
+                sentinel,
                 restart: annotations.get(names::RESTART_ANNOTATION).cloned(),
             },
             switchover: request(names::SWITCHOVER_ANNOTATION, annotations.get(names::SWITCHOVER_TARGET_ANNOTATION)),

@@ -25,7 +25,7 @@ use self::manifest::Manifest;
 use self::status::Status;
 use self::workspace::Workspace;
 use crate::control::{self, RecordStore};
-use crate::failover::Record;
+use crate::failover::{Record, launch};
 
 /// How often the processes and the manifest are looked at.
 const UPKEEP: Duration = Duration::from_millis(100);
@@ -38,6 +38,10 @@ pub struct Options {
     /// The port on 127.0.0.1 that always leads to the primary; 0 picks a free one
     #[arg(long, default_value_t = 6379)]
     port: u16,
+
+    /// The port on 127.0.0.1 for Sentinel discovery, if the manifest has spec.sentinel; 0 picks a free one
+    #[arg(long, default_value_t = launch::DEFAULT_SENTINEL_PORT)]
+    sentinel_port: u16,
 
     /// The folder for data, logs and status.json [default: .replistore/NAME if the store has storage, otherwise a
     /// temporary one]
@@ -56,14 +60,12 @@ pub fn run(options: Options) -> anyhow::Result<()> {
 
 async fn serve(options: Options) -> anyhow::Result<()> {
     let mut manifest = Manifest::read(options.manifest)?;
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, options.port))
-        .await
-        .with_context(|| format!("cannot listen on 127.0.0.1:{}; choose another port with --port", options.port))?;
+    let listener = listen(options.port, "--port").await?;
     let workspace = Workspace::create(options.dir, &manifest.wish, options.password)?;
     let mut status = Status::new(&workspace, &manifest.wish.name, listener.local_addr()?);
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
 
-    let route = watch::Sender::new(None);
+    let (route, sentinel_route) = (watch::Sender::new(None), watch::Sender::new(None));
     tokio::spawn(proxy::serve(listener, route.subscribe()));
 
     let mut fleet = Fleet::new(&workspace);
@@ -81,15 +83,34 @@ async fn serve(options: Options) -> anyhow::Result<()> {
             _ = interrupt.recv() => fleet.stop(),
             _ = terminate.recv() => fleet.stop(),
         }
+        if manifest.wish.template.sentinel.is_some() && status.sentinel.is_none() {
+            let listener = listen(options.sentinel_port, "--sentinel-port").await;
+            // Once the store runs, a taken port is no reason to stop it.
+            let listener = match listener {
+                Err(error) if fleet.pods().next().is_some() => {
+                    tracing::error!("{error:#}; taking a free one");
+                    listen(0, "--sentinel-port").await?
+                }
+                listener => listener?,
+            };
+            status.sentinel = Some(listener.local_addr()?);
+            tokio::spawn(proxy::serve(listener, sentinel_route.subscribe()));
+        }
         let view = views.borrow_and_update().clone().unwrap_or_default();
         fleet.reconcile(&manifest.wish, &view)?;
         coordinator.set_inputs(fleet.inputs(&manifest.wish));
         if let Some(pod) = fleet.pods().find(|pod| Some(&pod.name) == view.route.as_ref()) {
             route.send_replace(Some(pod.address.primary()));
         }
+        sentinel_route.send_replace(fleet.sentinel(&view));
         status.update(&manifest.wish, &view, &fleet)?;
     }
     Ok(())
+}
+
+async fn listen(port: u16, flag: &str) -> anyhow::Result<TcpListener> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+    listener.with_context(|| format!("cannot listen on 127.0.0.1:{port}; choose another port with {flag}"))
 }
 
 /// The record lasts as long as the processes do. A later run starts from what the members find on disk.

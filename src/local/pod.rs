@@ -1,7 +1,7 @@
 //! One member's process, restarted when it dies.
 
 use std::fs::File;
-use std::net::{IpAddr, Ipv4Addr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::ops::Range;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -28,7 +28,7 @@ pub struct Pod {
     pub name: String,
     pub uid: String,
     pub address: Address,
-    pub http_port: u16,
+    pub ports: Ports,
     pub template: Template,
     process: Child,
     started: Instant,
@@ -36,16 +36,27 @@ pub struct Pod {
     stopping_since: Option<Instant>,
 }
 
+/// Those beside the ports of its [`Address`].
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub http: u16,
+    pub sentinel: u16,
+}
+
 impl Pod {
     pub fn start(workspace: &Workspace, name: String, template: &Template) -> anyhow::Result<Pod> {
-        let (uid, (address, http_port)) = (random_token()?, free_ports()?);
-        let process = spawn(workspace, &name, &uid, template, address, http_port)?;
+        let (uid, (address, ports)) = (random_token()?, free_ports()?);
+        let process = spawn(workspace, &name, &uid, template, address, ports)?;
         let (template, started) = (template.clone(), Instant::now());
-        Ok(Pod { name, uid, address, http_port, template, process, started, failures: 0, stopping_since: None })
+        Ok(Pod { name, uid, address, ports, template, process, started, failures: 0, stopping_since: None })
     }
 
     pub fn pid(&self) -> Option<u32> {
         self.process.id()
+    }
+
+    pub fn sentinel(&self) -> Option<SocketAddr> {
+        self.template.sentinel.is_some().then(|| SocketAddr::new(self.address.ip, self.ports.sentinel))
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -85,10 +96,10 @@ impl Pod {
                 bail!("{} cannot start: {}", self.name, log.lines().last().unwrap_or("its log is empty"));
             }
             // Something else may have taken one of its ports.
-            (self.address, self.http_port) = free_ports()?;
+            (self.address, self.ports) = free_ports()?;
         }
         tracing::warn!("{} ended with {exit}; restarting it", self.name);
-        self.process = spawn(workspace, &self.name, &self.uid, &self.template, self.address, self.http_port)?;
+        self.process = spawn(workspace, &self.name, &self.uid, &self.template, self.address, self.ports)?;
         self.started = Instant::now();
         Ok(true)
     }
@@ -100,7 +111,7 @@ fn spawn(
     uid: &str,
     template: &Template,
     address: Address,
-    http_port: u16,
+    ports: Ports,
 ) -> anyhow::Result<Child> {
     let (data, config_path) = (workspace.data(name), workspace.secrets().join(format!("{name}.conf")));
     workspace::make_private(&data)?;
@@ -127,18 +138,20 @@ fn spawn(
         .env(launch::LISTEN_IP, LOOPBACK.to_string())
         .env(launch::PRIMARY_PORT, address.primary_port.to_string())
         .env(launch::CONTROL_PORT, address.control_port.to_string())
-        .env(launch::HTTP_PORT, http_port.to_string());
+        .env(launch::HTTP_PORT, ports.http.to_string())
+        .env(launch::SENTINEL_PORT, ports.sentinel.to_string())
+        .envs(template.sentinel.iter().flatten().cloned());
     command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
     // In a group of its own it does not see the terminal's Ctrl-C, and is stopped in good order instead.
     command.process_group(0).kill_on_drop(true).spawn().with_context(|| format!("cannot start {name}"))
 }
 
-fn free_ports() -> anyhow::Result<(Address, u16)> {
+fn free_ports() -> anyhow::Result<(Address, Ports)> {
     let candidates = std::iter::repeat_with(|| fastrand::u16(PORTS)).take(1000);
     let held: Vec<(u16, TcpListener)> =
-        candidates.filter_map(|port| Some((port, TcpListener::bind((LOOPBACK, port)).ok()?))).take(4).collect();
-    let [(data_port, _), (primary_port, _), (control_port, _), (http_port, _)] = held[..] else {
+        candidates.filter_map(|port| Some((port, TcpListener::bind((LOOPBACK, port)).ok()?))).take(5).collect();
+    let [(data_port, _), (primary_port, _), (control_port, _), (http, _), (sentinel, _)] = held[..] else {
         bail!("cannot find free ports on {LOOPBACK}");
     };
-    Ok((Address { ip: LOOPBACK, data_port, primary_port, control_port }, http_port))
+    Ok((Address { ip: LOOPBACK, data_port, primary_port, control_port }, Ports { http, sentinel }))
 }

@@ -16,6 +16,7 @@ pub struct Status {
     root: PathBuf,
     name: String,
     address: SocketAddr,
+    pub sentinel: Option<SocketAddr>,
     written: Value,
     /// What was last said on standard output.
     shown: String,
@@ -23,7 +24,14 @@ pub struct Status {
 
 impl Status {
     pub fn new(workspace: &Workspace, name: &str, address: SocketAddr) -> Status {
-        Status { root: workspace.root.clone(), name: name.into(), address, written: Value::Null, shown: String::new() }
+        Status {
+            root: workspace.root.clone(),
+            name: name.into(),
+            address,
+            sentinel: None,
+            written: Value::Null,
+            shown: String::new(),
+        }
     }
 
     pub fn update(&mut self, wish: &Wish, view: &View, fleet: &Fleet) -> anyhow::Result<()> {
@@ -39,6 +47,7 @@ impl Status {
         };
         let status = json!({
             "address": self.address,
+            "sentinel": self.sentinel,
             "epoch": view.epoch,
             "primary": view.primary,
             "writable": writable,
@@ -55,7 +64,8 @@ impl Status {
                     "data": pod.address.data_port,
                     "primary": pod.address.primary_port,
                     "control": pod.address.control_port,
-                    "http": pod.http_port,
+                    "http": pod.ports.http,
+                    "sentinel": pod.sentinel().map(|address| address.port()),
                 },
             })).collect::<Value>(),
         });
@@ -74,6 +84,9 @@ impl Status {
                 for (pod, member) in members() {
                     let (pid, port) = (pod.pid().unwrap_or_default(), pod.address.data_port);
                     text += &format!("  {}  {:<7}  port {port}  pid {pid}\n", pod.name, state(member));
+                }
+                if let Some(sentinel) = self.sentinel {
+                    text += &format!("  Sentinel discovery is at {sentinel}\n");
                 }
                 text + &format!("  Logs and status.json are in {}\n", self.root.display())
             }

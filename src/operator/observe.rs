@@ -126,7 +126,7 @@ impl Existing {
         let mut existing = Self::default();
         for (kind, name) in objects::names_of(&key.name) {
             let object = match cache.owned(key, kind, &name) {
-                None if kind != Kind::NetworkPolicy || spec.network_policy.is_some() => {
+                None if objects::is_wanted(observed, kind, &name) => {
                     kind.api(client, &key.namespace).get_opt(&name).await?.map(Arc::new)
                 }
                 cached => cached,

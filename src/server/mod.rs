@@ -27,6 +27,7 @@ mod redact;
 mod replicate;
 mod run;
 mod scripts;
+mod sentinel;
 mod shutdown;
 mod slowlog;
 mod stats;

@@ -32,6 +32,10 @@ impl Tls {
         })
     }
 
+    pub fn for_clients(&self) -> Option<Arc<ServerConfig>> {
+        self.incoming.clone()
+    }
+
     pub fn accept(&self) -> Result<Connection, String> {
         let config = self.incoming.clone().ok_or("tls-port is not set")?;
         ServerConnection::new(config).map(Connection::from).map_err(|error| error.to_string())

@@ -856,6 +856,26 @@ spec:
                       x-kubernetes-int-or-string: true
                     type: object
                 type: object
+              sentinel:
+                description: >-
+                  Makes the Service NAME-sentinel, which answers Sentinel discovery on port
+                  26379. `{}` turns it on. A change restarts the pods one at a time.
+                properties:
+                  masterName:
+                    description: >-
+                      The name under which clients ask for the primary, such as mymaster. By default
+                      the store's name.
+                    maxLength: 128
+                    pattern: ^[-._A-Za-z0-9]+$
+                    type: string
+                  requirePassword:
+                    default: false
+                    description: >-
+                      Makes discovery wait for a login as one of the store's users. Otherwise a login
+                      is checked but optional, since most clients send Sentinels none by default. The
+                      data always needs one.
+                    type: boolean
+                type: object
               service:
                 description: Settings of the Services NAME-rw and NAME-ro.
                 properties:

@@ -100,8 +100,14 @@ impl Leader {
                 record: (peer.revision < record.revision).then(|| record.clone()),
                 promise: Promise { sent: now, lease: self.rule.policy.lease() },
                 offset,
+                synced: self.synced(now),
             }))
         }));
+    }
+
+    pub fn synced(&self, now: Time) -> Vec<SeatId> {
+        let is_heard = |peer: &Peer| !peer.broken && now < peer.heard_at + self.rule.policy.timeout();
+        self.peers.values().filter(|peer| peer.synced && is_heard(peer)).map(|peer| peer.seat).collect()
     }
 
     pub fn next_beat(&self) -> Time {

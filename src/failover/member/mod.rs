@@ -8,15 +8,17 @@
 
 mod duty;
 mod leader;
+mod overview;
 
 use std::time::Duration;
 
 pub use self::duty::{Duty, Errand, Lead, Progress};
 use self::leader::Leader;
+pub use self::overview::Overview;
 use super::launch::LEAVE_LIMIT_SECONDS;
 use super::lineage::{Lineage, Position, history_id};
 use super::messages::{Heartbeat, LONG_POLL, Question, Report, Standing, Vouch};
-use super::record::{Address, FORMAT, Process, Record};
+use super::record::{Address, FORMAT, Process, Record, SeatId};
 use super::{Time, outlast};
 
 /// A data thread that takes this long over one command has failed, unless the failover timeout is longer still.
@@ -83,6 +85,8 @@ struct Follower {
     broken: bool,
     /// An offset that the primary had after it learnt of this process, so past all that a predecessor acknowledged.
     target: Option<u64>,
+    /// From the latest heartbeat.
+    synced: Vec<SeatId>,
 }
 
 impl Member {
@@ -144,6 +148,7 @@ impl Member {
         {
             follower.heard_at = now;
             follower.broken = false;
+            follower.synced = heartbeat.synced;
             if follower.target.is_none() && heartbeat.offset.is_some() {
                 follower.target = heartbeat.offset;
                 self.stirred_at = now;
@@ -230,7 +235,13 @@ impl Member {
                     self.role = if seat == term.primary {
                         Role::Leader(Leader::new(history, rule.clone()))
                     } else {
-                        Role::Follower(Follower { history, heard_at: now, broken: false, target: None })
+                        Role::Follower(Follower {
+                            history,
+                            heard_at: now,
+                            broken: false,
+                            target: None,
+                            synced: Vec::new(),
+                        })
                     };
                 }
                 if let Role::Leader(leader) = &mut self.role {

@@ -101,6 +101,7 @@ impl World {
             pod_uid: node.uid.clone(),
             volume: volume.map(|volume| volume.id.clone()),
             run_id: run_id.clone(),
+            sentinel_port: None,
         };
         let (history, offset) = (data.history.clone(), data.log.len() as u64);
         let progress = Progress { history, offset, has_keys: offset > 0, ..Progress::default() };

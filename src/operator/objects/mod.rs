@@ -76,16 +76,26 @@ impl Object {
 }
 
 /// Every object that a store may have, apart from its Secrets.
-pub fn names_of(store: &str) -> [(Kind, String); 7] {
+pub fn names_of(store: &str) -> [(Kind, String); 8] {
     [
         (Kind::ConfigMap, names::config_map(store)),
         (Kind::Service, names::write_service(store)),
         (Kind::Service, names::read_service(store)),
         (Kind::Service, names::members_service(store)),
+        (Kind::Service, names::sentinel_service(store)),
         (Kind::PodDisruptionBudget, store.into()),
         (Kind::NetworkPolicy, store.into()),
         (Kind::StatefulSet, store.into()),
     ]
+}
+
+/// Whether the spec asks for this one of [`names_of`].
+pub fn is_wanted(observed: &Observed, kind: Kind, name: &str) -> bool {
+    match kind {
+        Kind::NetworkPolicy => observed.spec().network_policy.is_some(),
+        Kind::Service if name == names::sentinel_service(observed.name()) => observed.spec().sentinel.is_some(),
+        _ => true,
+    }
 }
 
 pub fn is_owned(metadata: &ObjectMeta, store_uid: &str) -> bool {

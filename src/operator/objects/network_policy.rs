@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Kind, Object, labels};
 use crate::api::names;
-use crate::failover::launch::{DEFAULT_DATA_PORT, DEFAULT_HTTP_PORT, DEFAULT_PRIMARY_PORT};
+use crate::failover::launch::{DEFAULT_DATA_PORT, DEFAULT_HTTP_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_SENTINEL_PORT};
 use crate::operator::observe::Observed;
 
 /// The name that the chart gives the operator's pods.
@@ -20,8 +20,8 @@ pub fn build(observed: &Observed, operator_namespace: &str) -> Option<Object> {
         "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": operator_namespace}},
         "podSelector": {"matchLabels": {names::APP_LABEL: OPERATOR_APP}},
     });
-    let ports: [Value; 3] =
-        [DEFAULT_DATA_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_HTTP_PORT].map(|port| json!({"port": port}));
+    let ports: [Value; 4] = [DEFAULT_DATA_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_HTTP_PORT, DEFAULT_SENTINEL_PORT]
+        .map(|port| json!({"port": port}));
     let body = json!({
         "spec": {
             "podSelector": members,

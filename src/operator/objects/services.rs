@@ -1,4 +1,4 @@
-//! The three Services. The selectors of `NAME-rw` and `NAME-ro` follow the roles, so they are set apart from the rest.
+//! The Services. The selectors of `NAME-rw` and `NAME-ro` follow the roles, so they are set apart from the rest.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Kind, Object, labels};
 use crate::api::names;
-use crate::failover::launch::{DEFAULT_DATA_PORT, DEFAULT_PRIMARY_PORT};
+use crate::failover::launch::{DEFAULT_DATA_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_SENTINEL_PORT};
 use crate::operator::observe::Observed;
 
 const POD_NAME_LABEL: &str = "statefulset.kubernetes.io/pod-name";
@@ -38,6 +38,14 @@ pub fn build(observed: &Observed) -> [Object; 3] {
         service(names::read_service(store), for_clients(DEFAULT_DATA_PORT, false)),
         service(names::members_service(store), headless),
     ]
+}
+
+/// Any ready member answers. The port is targeted by name, which leaves out pods that were started without it.
+pub fn sentinel(observed: &Observed) -> Option<Object> {
+    observed.spec().sentinel.as_ref()?;
+    let port = json!({"name": "sentinel", "port": DEFAULT_SENTINEL_PORT, "protocol": "TCP", "targetPort": "sentinel"});
+    let body = json!({"spec": {"ports": [port], "selector": labels(observed.name())}});
+    Some(Object::new(observed, Kind::Service, names::sentinel_service(observed.name()), body))
 }
 
 pub fn select_pod(store: &str, pod: &str) -> Selector {

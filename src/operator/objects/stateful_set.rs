@@ -21,6 +21,7 @@ const USER: u32 = 65532;
 pub fn revision(spec: &StoreSpec, image: &str, startup_digest: &str, restart: Option<&str>) -> String {
     let mut inputs = json!({
         "image": image, "config": startup_digest, "restart": restart, "resources": spec.resources, "pod": spec.pod,
+        "sentinel": spec.sentinel,
     });
     drop_nulls(&mut inputs);
     digest(&inputs.to_string())
@@ -122,18 +123,23 @@ fn container(observed: &Observed, image: &str) -> Value {
     if observed.spec().storage.is_some() {
         env.push(json!({"name": launch::VOLUME_DIR, "value": DATA_DIR}));
     }
+    let mut ports = vec![
+        json!({"name": "redis", "containerPort": launch::DEFAULT_DATA_PORT}),
+        json!({"name": "primary", "containerPort": launch::DEFAULT_PRIMARY_PORT}),
+        json!({"name": "control", "containerPort": launch::DEFAULT_CONTROL_PORT}),
+        json!({"name": "http", "containerPort": launch::DEFAULT_HTTP_PORT}),
+    ];
+    if let Some(sentinel) = &observed.spec().sentinel {
+        env.extend(sentinel.environment(observed.name()).map(|(name, value)| json!({"name": name, "value": value})));
+        ports.push(json!({"name": "sentinel", "containerPort": launch::DEFAULT_SENTINEL_PORT}));
+    }
     let probe = |path: &str, period: u8, failures: u8| json!({"httpGet": {"path": path, "port": "http"}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures});
     json!({
         "name": names::CONTAINER,
         "image": image,
         "args": ["server", format!("{CONFIG_DIR}/{}", config_map::FILE)],
         "env": env,
-        "ports": [
-            {"name": "redis", "containerPort": launch::DEFAULT_DATA_PORT},
-            {"name": "primary", "containerPort": launch::DEFAULT_PRIMARY_PORT},
-            {"name": "control", "containerPort": launch::DEFAULT_CONTROL_PORT},
-            {"name": "http", "containerPort": launch::DEFAULT_HTTP_PORT},
-        ],
+        "ports": ports,
         "readinessProbe": probe(launch::READINESS_PATH, 1, 3),
         "livenessProbe": probe(launch::LIVENESS_PATH, 10, 6),
         "resources": observed.spec().resources,

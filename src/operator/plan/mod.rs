@@ -134,6 +134,10 @@ impl Planner<'_> {
         }
 
         services::build(observed).into_iter().for_each(|service| self.apply(service));
+        match services::sentinel(observed) {
+            Some(service) => self.apply(service),
+            None => self.delete(Kind::Service, &names::sentinel_service(store)),
+        }
         self.apply(disruption_budget::build(observed));
         match network_policy::build(observed, self.environment.namespace) {
             Some(policy) => self.apply(policy),
@@ -155,7 +159,7 @@ impl Planner<'_> {
     fn check_names(&self) -> Result<(), Finding> {
         let (spec, existing) = (self.observed.spec(), self.existing);
         let objects = (existing.objects.iter())
-            .filter(|((kind, _), _)| *kind != Kind::NetworkPolicy || spec.network_policy.is_some())
+            .filter(|((kind, name), _)| objects::is_wanted(self.observed, *kind, name))
             .map(|((kind, name), object)| (format!("{kind:?} {name}"), &object.metadata));
         let system = names::system_secret(self.observed.name());
         let secrets = (existing.secrets.iter())

@@ -25,7 +25,7 @@ use self::plane::Plane;
 pub use self::setup::Setup;
 #[cfg(feature = "operator")]
 pub use self::{dial::ControlClient, secrets::random_token};
-use super::{Server, shutdown};
+use super::{Server, sentinel, shutdown};
 use crate::failover::{Duty, Lineage, Member, Process, launch};
 use crate::persistence::Volume;
 
@@ -51,6 +51,7 @@ impl Server {
     pub(super) fn start_managed(&mut self, setup: Setup) -> anyhow::Result<()> {
         let control = setup.listen(launch::CONTROL_PORT, launch::DEFAULT_CONTROL_PORT)?;
         let primary = setup.listen(launch::PRIMARY_PORT, launch::DEFAULT_PRIMARY_PORT)?;
+        let discovery = setup.sentinel(self.run_id.to_string())?;
         let Setup { store, pod_name, pod_uid, secrets, volume, parent, runtime, plane: shared, .. } = setup;
 
         let recovered = self.disk.recovered();
@@ -62,6 +63,7 @@ impl Server {
             pod_uid,
             volume: volume.as_ref().map(|volume| volume.id().to_owned()),
             run_id: self.run_id.to_string(),
+            sentinel_port: discovery.as_ref().and_then(|(listener, _)| Some(listener.local_addr().ok()?.port())),
         };
         let member = Member::new(clock::now(), store.clone(), process, lineage, recovered.whole, self.progress());
         let plane = Arc::new(Plane::new(member, secrets, self.mailbox.clone()));
@@ -69,6 +71,11 @@ impl Server {
         runtime.spawn(plane.clone().run(parent));
         runtime.spawn(control_port::serve(control, plane.clone()));
         runtime.spawn(primary_port::serve(primary, plane.clone()));
+        if let Some((listener, settings)) = discovery {
+            let (plane, changes) = (plane.clone(), plane.changes.subscribe());
+            let overview = move || plane.read(Member::overview);
+            runtime.spawn(sentinel::serve(listener, settings, self.mailbox.clone(), changes, overview));
+        }
         shared.get_or_init(|| plane.clone());
         self.managed = Some(Managed {
             store,

@@ -15,6 +15,7 @@ use super::plane::Plane;
 use super::secrets::Secrets;
 use crate::failover::launch;
 use crate::persistence::Volume;
+use crate::server::sentinel;
 
 const BACKLOG: i32 = 511;
 
@@ -55,6 +56,17 @@ impl Setup {
         let health = http::serve(setup.listen(launch::HTTP_PORT, launch::DEFAULT_HTTP_PORT)?, setup.plane.clone());
         std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(health))?;
         Ok(Some(setup))
+    }
+
+    /// `None` unless Sentinel discovery is on.
+    pub(super) fn sentinel(
+        &self,
+        run_id: String,
+    ) -> anyhow::Result<Option<(tokio::net::TcpListener, sentinel::Settings)>> {
+        let Some(master_name) = optional(launch::SENTINEL_NAME)? else { return Ok(None) };
+        let require_password = optional(launch::SENTINEL_PASSWORD_REQUIRED)?.unwrap_or(false);
+        let listener = self.listen(launch::SENTINEL_PORT, launch::DEFAULT_SENTINEL_PORT)?;
+        Ok(Some((listener, sentinel::Settings { master_name, require_password, run_id })))
     }
 
     pub(super) fn listen(&self, variable: &str, default_port: u16) -> anyhow::Result<tokio::net::TcpListener> {
