@@ -1,6 +1,6 @@
 //! The connections, and what the server remembers about each.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 use std::time::Instant;
@@ -149,7 +149,7 @@ pub struct Clients {
     by_id: HashMap<u64, ClientKey>,
     next_id: u64,
     /// May have input to read or run although no event will say so.
-    ready: Vec<ClientKey>,
+    ready: VecDeque<ClientKey>,
     /// May have something to send.
     sending: Vec<ClientKey>,
     closed: Vec<ClientKey>,
@@ -159,7 +159,14 @@ impl Clients {
     pub fn new() -> Clients {
         let mut all = Slab::new();
         all.insert(Client { peer: Peer::Primary, ..Client::new(User::internal("(superuser)"), true, Instant::now()) });
-        Clients { all, by_id: HashMap::new(), next_id: 1, ready: Vec::new(), sending: Vec::new(), closed: Vec::new() }
+        Clients {
+            all,
+            by_id: HashMap::new(),
+            next_id: 1,
+            ready: VecDeque::new(),
+            sending: Vec::new(),
+            closed: Vec::new(),
+        }
     }
 
     pub fn add(&mut self, client: Client) -> ClientKey {
@@ -191,7 +198,7 @@ impl Clients {
 
     pub fn mark_ready(&mut self, key: ClientKey) {
         if !std::mem::replace(&mut self[key].is_ready, true) {
-            self.ready.push(key);
+            self.ready.push_back(key);
         }
     }
 
@@ -203,9 +210,12 @@ impl Clients {
         !self.ready.is_empty()
     }
 
-    pub fn take_ready(&mut self) -> Vec<ClientKey> {
-        self.ready.iter().for_each(|key| self.all[key.0].is_ready = false);
-        std::mem::take(&mut self.ready)
+    pub fn ready_count(&self) -> usize {
+        self.ready.len()
+    }
+
+    pub fn next_ready(&mut self) -> Option<ClientKey> {
+        self.ready.pop_front().inspect(|&key| self[key].is_ready = false)
     }
 
     #[inline]

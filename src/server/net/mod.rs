@@ -75,7 +75,6 @@ impl Server {
         if std::mem::take(&mut self.net.accept_again) {
             (0..self.net.listeners.len()).for_each(|number| self.accept_all(number));
         }
-        let ready = self.clients.take_ready();
         for event in events.iter().filter(|event| event.token() != WAKER) {
             let key = ClientKey(event.token().0);
             if let Some(number) = key.0.checked_sub(FIRST_LISTENER) {
@@ -89,11 +88,15 @@ impl Server {
                 }
                 if event.is_readable() || event.is_read_closed() || event.is_error() {
                     client.is_readable = true;
-                    self.serve_client(key);
+                    self.clients.mark_ready(key);
                 }
             }
         }
-        ready.into_iter().for_each(|key| self.serve_client(key));
+        // Every event is noted before any command runs: a long script serves the rest of the queue from within.
+        for _ in 0..self.clients.ready_count() {
+            let Some(key) = self.clients.next_ready() else { break };
+            self.serve_client(key);
+        }
         Ok(())
     }
 }
