@@ -23,6 +23,8 @@ pub struct Running {
     next_poll: Option<Instant>,
     flags: scripting::Flags,
     is_read_only: bool,
+    /// The write gate was open at the start, which is all that a plain command needs.
+    began_writable: bool,
     has_read: bool,
     has_written: bool,
     is_killed: bool,
@@ -53,6 +55,8 @@ impl Server {
         }
         let (flags, threshold) = (program.flags.unwrap_or_default(), self.config.busy_reply_threshold);
         let may_be_busy = !threshold.is_zero() && key != ClientKey::REPLAY;
+        let is_read_only = command.has(READONLY) || flags.no_writes();
+        let began_writable = !is_read_only && matches!(self.write_gate(false), Gate::Open);
         self.scripts.running = Some(Running {
             client: key,
             name: program.name.clone(),
@@ -61,7 +65,8 @@ impl Server {
             started: self.now,
             next_poll: self.now.checked_add(threshold).filter(|_| may_be_busy),
             flags,
-            is_read_only: command.has(READONLY) || flags.no_writes(),
+            is_read_only,
+            began_writable,
             has_read: false,
             has_written: false,
             is_killed: false,
@@ -119,7 +124,7 @@ impl Server {
         if command.has(NO_SCRIPT) {
             return Err("ERR This Redis command is not allowed from script".into());
         }
-        let &mut Running { client, flags, is_read_only, has_written, .. } = self.running();
+        let &mut Running { client, flags, is_read_only, began_writable, has_written, .. } = self.running();
         if client == ClientKey::REPLAY {
             return Ok(());
         }
@@ -138,6 +143,7 @@ impl Server {
             match self.write_gate(command.has(DENY_OOM) && !flags.allow_oom()) {
                 Gate::Refuse(error) => return Err(error),
                 Gate::Open if !is_handing_over => {}
+                Gate::Wait if began_writable && !is_handing_over => {}
                 Gate::Open | Gate::Wait => return Err("TRYAGAIN Writes are on hold for the moment.".into()),
             }
         }
