@@ -33,7 +33,6 @@ const ANYTIME: Flags = LOADING | STALE;
 const SESSION: Flags = NO_SCRIPT | ANYTIME;
 const OPERATE: Flags = ADMIN | SESSION;
 const LOGIN: Flags = SESSION | FAST | NO_AUTH | ALLOW_BUSY | CONNECTION;
-const PRIVATE: Flags = SKIP_MONITOR | SKIP_SLOWLOG;
 
 const fn run(area: Area, name: &'static str, arity: i32, flags: Flags) -> Row {
     keyed(area, name, arity, flags, &[])
@@ -194,14 +193,14 @@ pub(super) const SERVER_ROWS: &[Row] = &[
     run(Area::Disk, "save", 1, ADMIN | NO_SCRIPT | NO_MULTI),
     run(Area::Disk, "bgsave", -1, ADMIN | NO_SCRIPT),
     run(Area::Disk, "bgrewriteaof", 1, ADMIN | NO_SCRIPT),
-    run(Area::Disk, "lastsave", 1, ANYTIME | FAST | DANGEROUS),
+    run(Area::Disk, "lastsave", 1, ANYTIME | FAST | ADMIN),
     run(Area::Replication, "replicaof", 3, ADMIN | NO_SCRIPT | STALE),
     run(Area::Replication, "slaveof", 3, ADMIN | NO_SCRIPT | STALE),
     run(Area::Replication, "failover", -1, ADMIN | NO_SCRIPT | STALE),
     run(Area::Replication, "replconf", -1, OPERATE | ALLOW_BUSY),
     run(Area::Replication, "psync", -3, ADMIN | NO_SCRIPT | NO_MULTI),
     run(Area::Replication, "sync", 1, ADMIN | NO_SCRIPT | NO_MULTI),
-    run(Area::Replication, "role", 1, SESSION | FAST | DANGEROUS),
+    run(Area::Replication, "role", 1, OPERATE | FAST),
     run(Area::Replication, "wait", 3, NO_SCRIPT | CONNECTION),
     run(Area::Replication, "waitaof", 4, NO_SCRIPT | CONNECTION),
     keyed(Area::Migrate, "migrate", -6, WRITE | KEYSPACE | DANGEROUS, &[Keys::Search(keys_of_migrate)]),
@@ -260,7 +259,7 @@ pub(super) const SERVER_ROWS: &[Row] = &[
             run(Area::Acl, "whoami", 2, SESSION),
             run(Area::Acl, "cat", -2, SESSION),
             run(Area::Acl, "genpass", -2, SESSION),
-            run(Area::Acl, "setuser", -3, OPERATE | PRIVATE),
+            run(Area::Acl, "setuser", -3, OPERATE),
             run(Area::Acl, "getuser", 3, OPERATE),
             run(Area::Acl, "deluser", -3, OPERATE),
             run(Area::Acl, "users", 2, OPERATE),

@@ -129,12 +129,12 @@ end
 -- Functions that Lua 5.1 leaves unchecked.
 
 function globals.unpack(t, first, last)
+  -- Each argument passed on takes the place of one of the 8,000 results.
+  if not (first or last) then return unpack(t) end
   -- The count is computed in 32 bits and can wrap around.
-  if first or last then
-    local low, high = tonumber(first) or 1, tonumber(last) or 0
-    if not (low > -2 ^ 30 and low < 2 ^ 30 and high > -2 ^ 30 and high < 2 ^ 30) then
-      error("too many results to unpack", 2)
-    end
+  local low, high = tonumber(first) or 1, tonumber(last) or 0
+  if not (low > -2 ^ 30 and low < 2 ^ 30 and high > -2 ^ 30 and high < 2 ^ 30) then
+    error("too many results to unpack", 2)
   end
   return unpack(t, first, last)
 end

@@ -114,14 +114,17 @@ fn write_key_use(usage: KeyUse, out: &mut Reply) {
 
 /// Redis's two commands whose key has a fixed place but whose use depends on the options.
 fn has_fixed_searched_key(command: &Command) -> bool {
-    matches!(command.name, "set" | "bitfield")
+    matches!(&command.full_name[..], "set" | "bitfield")
 }
 
 /// The first key, the last key and the step, as clients from before key specifications read them; and whether there
 /// can be other keys.
 fn key_range(command: &Command) -> ([i64; 3], bool) {
-    if has_fixed_searched_key(command) {
-        return ([1, 1, 1], false);
+    match &command.full_name[..] {
+        _ if has_fixed_searched_key(command) => return ([1, 1, 1], false),
+        "sort" | "sort_ro" | "georadius" | "georadiusbymember" => return ([1, 1, 1], true),
+        "migrate" => return ([3, 3, 1], true),
+        _ => {}
     }
     let (mut range, mut movable) = ([0; 3], false);
     for keys in command.keys {

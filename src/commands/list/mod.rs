@@ -30,14 +30,16 @@ pub(super) const ROWS: &[Row] = &[
     row("ltrim", 4, SHRINK, &[key(1, RW | DELETE)], ltrim),
     row("lpop", -2, SHRINK | FAST, &[key(1, TAKE)], |call| pop::pop(call, End::Left)),
     row("rpop", -2, SHRINK | FAST, &[key(1, TAKE)], |call| pop::pop(call, End::Right)),
-    row("blpop", -3, SHRINK | BLOCKING, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, End::Left)),
-    row("brpop", -3, SHRINK | BLOCKING, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, End::Right)),
+    row("blpop", -3, SHRINK | BLOCKING | NO_SCRIPT, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, End::Left)),
+    row("brpop", -3, SHRINK | BLOCKING | NO_SCRIPT, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, End::Right)),
     row("lmpop", -4, SHRINK, &[counted_keys(1, TAKE)], pop::lmpop),
     row("blmpop", -5, SHRINK | BLOCKING, &[counted_keys(2, TAKE)], pop::blmpop),
     row("lmove", 5, GROW, MOVE, pop::lmove),
-    row("blmove", 6, GROW | BLOCKING, MOVE, pop::blmove),
+    row("blmove", 6, GROW | BLOCKING | NO_SCRIPT, MOVE, pop::blmove),
     row("rpoplpush", 3, GROW, MOVE, |call| pop::move_now(call, End::Right, End::Left)),
-    row("brpoplpush", 4, GROW | BLOCKING, MOVE, |call| pop::move_or_wait(call, End::Right, End::Left, b"RPOPLPUSH")),
+    row("brpoplpush", 4, GROW | BLOCKING | NO_SCRIPT, MOVE, |call| {
+        pop::move_or_wait(call, End::Right, End::Left, b"RPOPLPUSH")
+    }),
 ];
 
 /// The position that `index` names, counting from the end if it is negative.

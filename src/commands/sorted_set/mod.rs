@@ -50,8 +50,12 @@ pub(super) const ROWS: &[Row] = &[
     row("zremrangebylex", 4, SHRINK, REMOVE, |call| range::remove(call, Lex, "zremrangebylex")),
     row("zpopmin", -2, SHRINK | FAST, &[key(1, TAKE)], |call| pop::pop(call, Min)),
     row("zpopmax", -2, SHRINK | FAST, &[key(1, TAKE)], |call| pop::pop(call, Max)),
-    row("bzpopmin", -3, SHRINK | FAST | BLOCKING, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, Min)),
-    row("bzpopmax", -3, SHRINK | FAST | BLOCKING, &[keys(1, -2, TAKE)], |call| pop::blocking_pop(call, Max)),
+    row("bzpopmin", -3, SHRINK | FAST | BLOCKING | NO_SCRIPT, &[keys(1, -2, TAKE)], |call| {
+        pop::blocking_pop(call, Min)
+    }),
+    row("bzpopmax", -3, SHRINK | FAST | BLOCKING | NO_SCRIPT, &[keys(1, -2, TAKE)], |call| {
+        pop::blocking_pop(call, Max)
+    }),
     row("zmpop", -4, SHRINK, &[counted_keys(1, TAKE)], pop::zmpop),
     row("bzmpop", -5, SHRINK | BLOCKING, &[counted_keys(2, TAKE)], pop::bzmpop),
     row("zunion", -3, READ, COMBINE, |call| algebra::list(call, Union, "zunion")),

@@ -59,7 +59,8 @@ impl Config {
                 return Err(format!("ERR Unknown option or number of arguments for CONFIG SET - '{name}'"));
             };
             let refusal = match directive.change {
-                Change::Restart => Some("can't set immutable config"),
+                // Tools write back what they read, and Redis can change `port` and `bind` as it runs.
+                Change::Restart if directive.show(self) != value => Some("can't set immutable config"),
                 Change::Protected if !self.enable_protected_configs.allows(local) => Some("can't set protected config"),
                 _ if changes.iter().any(|(earlier, ..)| earlier.name == directive.name) => Some("duplicate parameter"),
                 _ => None,
@@ -75,7 +76,7 @@ impl Config {
             directive
                 .assign(&mut changed, value)
                 .and_then(|()| directive.check_supported(&changed))
-                .map_err(|reason| set_failed(&text::printable(name), &reason))?;
+                .map_err(|reason| set_failed(&text::printable(name).to_lowercase(), &reason))?;
         }
         for (directive, ..) in changes {
             if directive.is_inert() && !self.inert.contains_key(directive.name) {

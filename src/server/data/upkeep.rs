@@ -76,6 +76,8 @@ impl Server {
                 break;
             }
         }
+        // A client must hear that a key is gone before the reply to the command that caused it.
+        self.send_invalidations();
         self.current = outer;
         self.now = Instant::now();
     }
