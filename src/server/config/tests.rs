@@ -154,3 +154,18 @@ fn a_setting_cannot_smuggle_in_another() {
     assert!(!check_setting("databases", "4").unwrap().live);
     assert!(check_setting("include", "/etc/passwd").is_err());
 }
+
+#[test]
+fn the_manual_has_every_directive_in_its_section() {
+    let manual = include_str!("../../../docs/configuration.md");
+    let (honoured, rest) = manual.split_once("## Refused").unwrap();
+    let (refused, without_effect) = rest.split_once("## Accepted, with no effect").unwrap();
+    for (section, directives) in
+        [(honoured, table::HONOURED), (refused, inert::RESTRICTED), (without_effect, inert::INERT)]
+    {
+        for directive in directives {
+            assert!(section.contains(&format!("`{}`", directive.name)), "{}", directive.name);
+            assert_eq!(section.contains(&format!("`{}` †", directive.name)), directive.change == Change::Restart);
+        }
+    }
+}
