@@ -62,7 +62,7 @@ fn config_get_and_set_answer_as_redis_does() {
         &["maxmemory", "2G", "timeout", "x"],
         &["maxmemory", "-1"],
         &["MaxClients", "0"],
-        &["slave-priority", "5", "replica-priority", "6"],
+        &["hz", "5", "hz", "6"],
         &["slave-read-only", "NO"],
         &["appendfsync", "sometimes"],
         &["maxmemory-policy", "ALLKEYS-LFU"],
@@ -86,6 +86,7 @@ fn config_get_and_set_answer_as_redis_does() {
         &["slowlog-log-slower-than", "-2"],
         &["lua-time-limit", "100"],
         &["hash-max-ziplist-entries", "7"],
+        &["slave-priority", "5", "replica-priority", "6"],
     ];
     for change in changes {
         let [ours, theirs] = [0, 1].map(|index| {

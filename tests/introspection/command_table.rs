@@ -57,14 +57,19 @@ fn generated_part() -> String {
     let mut listed = ours.clone();
     for (kind, title) in Kind::PEERS.into_iter().zip(["Redis 7.0", "Redis 8.2", "Valkey 9.1"]) {
         let theirs = table(&Server::peer(kind, &[]));
-        // Cluster mode and modules are left out as a whole, and a missing container stands for its subcommands.
+        // The page describes these three as a whole, and a missing container stands for its subcommands.
         let is_missing = |name: &&String| match name.split_once('|') {
             Some((parent, _)) => {
-                !listed.contains_key(*name) && ours.contains_key(parent) && !matches!(parent, "cluster" | "module")
+                !listed.contains_key(*name)
+                    && ours.contains_key(parent)
+                    && !matches!(parent, "cluster" | "module" | "latency")
             }
             None => !listed.contains_key(*name),
         };
-        writeln!(page, "| {title} | {} |", spelled(theirs.keys().filter(is_missing))).unwrap();
+        let missing = spelled(theirs.keys().filter(is_missing));
+        if !missing.is_empty() {
+            writeln!(page, "| {title} | {missing} |").unwrap();
+        }
         listed.extend(theirs);
     }
     page

@@ -62,7 +62,9 @@ impl Config {
                 // Tools write back what they read, and Redis can change `port` and `bind` as it runs.
                 Change::Restart if directive.show(self) != value => Some("can't set immutable config"),
                 Change::Protected if !self.enable_protected_configs.allows(local) => Some("can't set protected config"),
-                _ if changes.iter().any(|(earlier, ..)| earlier.name == directive.name) => Some("duplicate parameter"),
+                _ if changes.iter().any(|(_, earlier, _)| earlier.eq_ignore_ascii_case(name)) => {
+                    Some("duplicate parameter")
+                }
                 _ => None,
             };
             if let Some(reason) = refusal {
