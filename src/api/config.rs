@@ -60,7 +60,7 @@ impl StoreSpec {
             || LAUNCH_DIRECTIVES.contains(&name)
             || (name == "appendonly" && self.storage.is_some());
         ensure!(!owned, "'{name}' cannot be set, because the operator owns it");
-        ensure!(!name.starts_with("tls-"), "'{name}' cannot be set, because stores do not support TLS");
+        ensure!(!name.starts_with("tls-"), "'{name}' cannot be set, because spec.tls decides it");
         ensure!(!setting.secret, "'{name}' cannot be set, because a secret does not belong in a spec");
         Ok(setting)
     }
@@ -117,7 +117,7 @@ mod tests {
             (json!({"SlaveOf": "host 1"}), "'replicaof' cannot be set"),
             (json!({"port": 1}), "'port' cannot be set"),
             (json!({"appendonly": false}), "'appendonly' cannot be set"),
-            (json!({"tls-port": 1}), "do not support TLS"),
+            (json!({"tls-port": 1}), "spec.tls decides it"),
             (json!({"save": [1, 2]}), "must be a string, a number or a boolean"),
             (json!({"hz": 1, "HZ": 2}), "given twice"),
             (json!({"maxmemroy": 1}), "did you mean 'maxmemory'"),

@@ -13,6 +13,7 @@ mod sentinel;
 mod spec;
 mod status;
 
+pub use auth::password_in;
 pub use crd::crd_yaml;
 pub use manifest::parse_manifest;
 pub use spec::{Durability, ReplicatedStore, StoreSpec, VolumePolicy};

@@ -22,6 +22,7 @@ pub const RESTART_ANNOTATION: &str = "replistore.io/restart";
 
 pub const CONTAINER: &str = "server";
 pub const PASSWORD_KEY: &str = "password";
+pub const AUTHORITY_KEY: &str = "ca.crt";
 
 pub fn pod(store: &str, ordinal: u8) -> String {
     format!("{store}-{ordinal}")

@@ -1,6 +1,6 @@
 //! What the user asks for.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time;
 
 use anyhow::ensure;
@@ -12,7 +12,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::auth::Auth;
+use super::auth::{Auth, Tls};
 use super::names;
 use super::pod::{NetworkPolicySettings, PodSettings, ServiceSettings};
 use super::sentinel::SentinelSettings;
@@ -56,6 +56,10 @@ const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
     {
         "rule": "has(self.storage) == has(oldSelf.storage)",
         "message": "storage cannot be added to or removed from a store: make a new store instead",
+    },
+    {
+        "rule": "has(self.tls) == has(oldSelf.tls)",
+        "message": "tls cannot be turned on or off, since members and clients could not all change at once",
     },
     {
         "rule": "!self.hibernate || has(self.storage)",
@@ -109,8 +113,13 @@ pub struct StoreSpec {
     #[schemars(length(min = 1, max = 512))]
     pub image: Option<String>,
 
-    /// Where the application's password comes from.
+    /// Where the application's password comes from, and further users.
     pub auth: Auth,
+
+    /// Encrypts clients' connections and replication: port 6379 then speaks only TLS. Set it to {} to have the operator
+    /// make the certificates. It cannot be added or removed later.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Tls>,
 
     /// Placement, metadata and security of the pods. A change restarts them one at a time.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -216,6 +225,7 @@ impl Default for StoreSpec {
             config: BTreeMap::new(),
             image: None,
             auth: Auth::default(),
+            tls: None,
             pod: None,
             service: None,
             sentinel: None,
@@ -244,6 +254,12 @@ impl StoreSpec {
     /// The number of members, the primary included.
     pub fn size(&self) -> usize {
         self.replicas.into()
+    }
+
+    /// The user's own Secrets that the spec names.
+    pub fn own_secrets(&self) -> BTreeSet<&String> {
+        let users = self.auth.users.iter().map(|user| &user.secret_name);
+        users.chain(&self.auth.secret_name).chain(self.tls.iter().flat_map(|tls| &tls.secret_name)).collect()
     }
 
     /// What the failover protocol is to enforce.

@@ -71,6 +71,7 @@ impl Wish {
         let cluster_only = [
             ("image", spec.image.is_some()),
             ("auth", spec.auth != Default::default()),
+            ("tls", spec.tls.is_some()),
             ("pod", spec.pod.is_some()),
             ("service", spec.service.is_some()),
             ("networkPolicy", spec.network_policy.is_some()),

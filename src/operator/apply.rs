@@ -3,12 +3,14 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use anyhow::Context;
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod, Secret};
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::{Api, Client, ResourceExt};
-use redis::{AsyncConnectionConfig, RedisError};
+use redis::RedisError;
 use serde_json::{Value, json};
 
+use super::connect;
 use super::objects::services::Selector;
 use super::objects::{Kind, Object};
 use super::plan::{Action, Removal, Tuning};
@@ -122,7 +124,7 @@ async fn perform(worker: &Worker, action: &Action, tuned: &mut BTreeSet<String>)
             super::events::publish(worker, reason, &note, *cause == Removal::Stranded).await;
         }
         Action::Tune(tuning) => {
-            tune(tuning).await?;
+            tokio::time::timeout(TUNING_DEADLINE, tune(tuning)).await.context("no answer")??;
             tuned.insert(tuning.fingerprint.clone());
         }
     }
@@ -153,20 +155,19 @@ pub async fn write_status(worker: &Worker, store: &ReplicatedStore, status: &Sto
     stores.patch_status(&worker.key.name, &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)
 }
 
-async fn tune(tuning: &Tuning) -> redis::RedisResult<()> {
-    let limits = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(TUNING_DEADLINE))
-        .set_response_timeout(Some(TUNING_DEADLINE));
-    let server = redis::Client::open((tuning.ip.to_string(), launch::DEFAULT_DATA_PORT))?;
-    let mut connection = server.get_multiplexed_async_connection_with_config(&limits).await?;
-    redis::cmd("AUTH").arg(launch::OPERATOR_USER).arg(&tuning.operator_secret).exec_async(&mut connection).await?;
-    redis::cmd("ACL")
-        .arg(&["SETUSER", "default", "resetpass"])
-        .arg(&tuning.password_rules)
-        .exec_async(&mut connection)
-        .await?;
+async fn tune(tuning: &Tuning) -> anyhow::Result<()> {
+    let address = (tuning.ip, launch::DEFAULT_DATA_PORT).into();
+    let mut server =
+        connect(address, tuning.authority.as_deref(), launch::OPERATOR_USER, &tuning.operator_secret).await?;
+    for (name, account) in &tuning.accounts {
+        redis::cmd("ACL").arg("SETUSER").arg(name).arg(account.words()).exec_async(&mut server).await?;
+    }
+    let users: Vec<String> = redis::cmd("ACL").arg("USERS").query_async(&mut server).await?;
+    for gone in users.iter().filter(|name| !tuning.accounts.contains_key(*name)) {
+        redis::cmd("ACL").arg("DELUSER").arg(gone).exec_async(&mut server).await?;
+    }
     if !tuning.directives.is_empty() {
-        redis::cmd("CONFIG").arg("SET").arg(&tuning.directives).exec_async(&mut connection).await?;
+        redis::cmd("CONFIG").arg("SET").arg(&tuning.directives).exec_async(&mut server).await?;
     }
     Ok(())
 }

@@ -12,6 +12,7 @@
 
 mod apply;
 mod cache;
+mod connect;
 mod drift;
 mod ended;
 mod events;
@@ -36,6 +37,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 
 use cache::{Cache, Change, StoreKey};
+pub use connect::connect;
 use lease::Election;
 use worker::Worker;
 
@@ -65,6 +67,7 @@ pub struct Operator {
     cache: Cache,
     image: String,
     identity: String,
+    cluster_domain: String,
     leading: watch::Receiver<bool>,
     reconciles: Semaphore,
 }
@@ -94,8 +97,16 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let operate = async {
         let (cache, changes) = Cache::start(&client, &options.namespaces).await;
         let reconciles = Semaphore::new(CONCURRENT_RECONCILES);
-        let operator =
-            Arc::new(Operator { client, urgent_client, cache, image: options.image, identity, leading, reconciles });
+        let operator = Arc::new(Operator {
+            client,
+            urgent_client,
+            cache,
+            image: options.image,
+            identity,
+            cluster_domain: cluster_domain(),
+            leading,
+            reconciles,
+        });
         // Only a replica that can see the cluster stands for election.
         tokio::select! {
             () = election.campaign(&lead) => Ok(()),
@@ -112,6 +123,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         election.resign().await;
     }
     result
+}
+
+/// A pod's resolver searches `svc.DOMAIN`.
+fn cluster_domain() -> String {
+    let resolver = std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default();
+    resolver.split_whitespace().find_map(|word| word.strip_prefix("svc.")).unwrap_or("cluster.local").into()
 }
 
 /// Keeps one worker for each store, and wakes it when something of its store changes.

@@ -134,7 +134,8 @@ impl Existing {
             existing.objects.extend(object.map(|object| ((kind, name), object)));
         }
         let secrets = Api::<Secret>::namespaced(client.clone(), &key.namespace);
-        for name in [names::system_secret(&key.name), names::auth_secret(&key.name), spec.auth.secret(&key.name)] {
+        let ours = [names::system_secret(&key.name), names::auth_secret(&key.name)];
+        for name in ours.into_iter().chain(spec.own_secrets().into_iter().cloned()) {
             let secret = match cache.secret(key, &name) {
                 None => secrets.get_opt(&name).await?.map(Arc::new),
                 cached => cached,

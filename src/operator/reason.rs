@@ -25,6 +25,7 @@ pub enum Reason {
     Paused,
     InvalidConfig,
     PasswordUnavailable,
+    CertificateUnavailable,
     NameTaken,
     Rejected,
     Retrying,

@@ -13,7 +13,7 @@ use tracing::Instrument;
 
 use super::apply::{self, Failure};
 use super::cache::StoreKey;
-use super::objects::secrets::{self, Fresh};
+use super::objects::secrets;
 use super::objects::services::{self, Selector};
 use super::objects::{self, Kind};
 use super::observe::{Existing, Observed};
@@ -189,12 +189,11 @@ impl Worker {
         let Some(observed) = self.observe() else { return Ok(RECHECK_AT_REST) };
         let existing = Existing::find(&operator.cache, &operator.client, &observed).await;
         let existing = existing.map_err(|error| apply::classify("read the store's objects", &error.into()))?;
-        let fresh = Fresh::generate().map_err(|error| apply::classify("generate credentials", &error))?;
 
         let environment = Environment {
             image: &operator.image,
             namespace: operator.client.default_namespace(),
-            fresh: &fresh,
+            cluster_domain: &operator.cluster_domain,
             tuned,
         };
         let plan = plan::plan(&observed, &existing, &environment);
@@ -215,7 +214,7 @@ impl Worker {
         let busy = status.is(ConditionType::Progressing) || status.is(ConditionType::Degraded);
         match failure {
             Some(finding) => Err(Failure::Other(finding)),
-            None if busy || observed.spec().auth.secret_name.is_some() => Ok(RECHECK_SOON),
+            None if busy || !observed.spec().own_secrets().is_empty() => Ok(RECHECK_SOON),
             None => Ok(RECHECK_AT_REST),
         }
     }

@@ -9,7 +9,7 @@
 //! - [`replicate`]: both ends of replication.
 //! - [`admin`]: the commands about connections and about the server itself.
 
-mod acl;
+pub mod acl;
 mod admin;
 mod background;
 mod clients;
@@ -31,7 +31,7 @@ mod sentinel;
 mod shutdown;
 mod slowlog;
 mod stats;
-mod tls;
+pub mod tls;
 mod tracking;
 
 use std::ffi::OsString;

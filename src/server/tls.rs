@@ -135,6 +135,30 @@ fn identity(
     Ok((certificates(&format!("{prefix}-cert-file"), chain)?, key))
 }
 
+/// For calling a store's members, given the PEM certificates to trust.
+#[cfg(feature = "operator")]
+pub fn client_config(authorities: &str) -> Result<ClientConfig, String> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(|error| error.to_string())?.dangerous();
+    Ok(builder
+        .with_custom_certificate_verifier(Arc::new(AnyNameVerifier::from_pem(authorities)?))
+        .with_no_client_auth())
+}
+
+/// Whether servers that are given these PEM texts could start, and would trust each other.
+#[cfg(feature = "operator")]
+pub fn check_identity(authorities: &str, chain: &str, key: &str) -> Result<(), String> {
+    let chain: Certificates = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
+    let (certificate, intermediates) = chain.split_first().ok_or("the certificate is not PEM")?;
+    let any_name = std::net::Ipv4Addr::LOCALHOST.into();
+    AnyNameVerifier::from_pem(authorities)?
+        .verify_server_cert(certificate, intermediates, &any_name, &[], UnixTime::now())
+        .map_err(|error| format!("the authority does not vouch for the certificate: {error}"))?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).map_err(|_| "the key is not an unencrypted PEM key")?;
+    let pair = rustls::sign::CertifiedKey::from_der(chain, key, &provider());
+    pair.map(drop).map_err(|error| format!("the key does not fit the certificate: {error}"))
+}
+
 /// Trusts any server with a certificate from the configured authorities, whatever its name, as Redis does: primaries
 /// are dialled by addresses that change with every failover.
 #[derive(Debug)]
@@ -142,6 +166,18 @@ struct AnyNameVerifier {
     roots: RootCertStore,
     trusted: Certificates,
     provider: Arc<CryptoProvider>,
+}
+
+#[cfg(feature = "operator")]
+impl AnyNameVerifier {
+    fn from_pem(authorities: &str) -> Result<Self, String> {
+        let trusted: Certificates = CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten().collect();
+        let mut roots = RootCertStore::empty();
+        match roots.add_parsable_certificates(trusted.iter().cloned()) {
+            (0, _) => Err("the authority is not a PEM certificate".into()),
+            _ => Ok(Self { roots, trusted, provider: provider() }),
+        }
+    }
 }
 
 impl ServerCertVerifier for AnyNameVerifier {

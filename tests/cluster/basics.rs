@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::json;
 
 use crate::cluster::{Namespace, Undo, check, eventually};
-use crate::store::{Store, connect, manifest};
+use crate::store::{Endpoint, Store, manifest};
 
 #[test]
 #[ignore = "needs the lab: make e2e"]
@@ -19,11 +19,12 @@ fn the_sample_serves_and_its_deletion_leaves_nothing() {
     store.assert_filled_on("ro");
     assert_eq!(store.info("ro", "role"), "slave");
     assert_eq!(store.query::<()>("ro", "SET a 1").unwrap_err().code(), Some("READONLY"));
-    let anonymous = redis::cmd("GET").arg("a").exec(&mut connect(&store.host("rw"), None).unwrap());
+    let anonymous =
+        redis::cmd("GET").arg("a").exec(&mut Endpoint { password: None, ..store.endpoint("rw") }.connect().unwrap());
     assert_eq!(anonymous.unwrap_err().code(), Some("NOAUTH"));
     let mut by_uri = redis::Client::open(store.secret("uri")).unwrap().get_connection().unwrap();
     redis::cmd("SET").arg("a").arg(1).exec(&mut by_uri).unwrap();
-    connect(&format!("basic-0.basic-members.{}", namespace.name), Some(&store.secret("password"))).unwrap();
+    Endpoint { host: format!("basic-0.basic-members.{}", namespace.name), ..store.endpoint("rw") }.connect().unwrap();
 
     let nodes: BTreeSet<_> = store.pods().keys().map(|pod| store.node_of(pod)).collect();
     assert_eq!(nodes.len(), 3, "the pods share a node");
@@ -75,6 +76,7 @@ fn invalid_specs_are_refused_with_the_cause() {
         (json!({"storage": {"size": "1 GB"}}), "a quantity such as 10Gi"),
         (json!({"hibernate": true}), "hibernate needs storage"),
         (json!({"pod": {"labels": {"replistore.io/role": "x"}}}), "the operator sets"),
+        (json!({"auth": {"users": [{"name": "default", "secretName": "a", "rules": "+get"}]}}), "are taken"),
         (json!({"replica": 3}), r#"unknown field "spec.replica""#),
     ] {
         let complaint = namespace.apply(&manifest("db", &spec)).unwrap_err();
@@ -86,6 +88,7 @@ fn invalid_specs_are_refused_with_the_cause() {
 
     let store = Store::apply(&namespace, json!({"paused": true, "minReplicasToWrite": 2, "storage": {"size": "1Gi"}}));
     for (edit, cause) in [
+        (json!({"tls": {}}), "cannot be turned on or off"),
         (json!({"storage": null}), "cannot be added to or removed"),
         (json!({"storage": {"size": "1G"}}), "volumes cannot shrink"),
         (json!({"storage": {"storageClassName": "fast"}}), "storageClassName cannot change"),

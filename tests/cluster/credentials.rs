@@ -3,21 +3,23 @@
 use serde_json::json;
 
 use crate::cluster::{Namespace, check, eventually};
-use crate::store::{Store, connect};
+use crate::store::{Endpoint, Store};
 
-fn set_password(namespace: &Namespace, password: &str) {
-    let metadata = json!({"name": "production-password"});
+fn set_password(namespace: &Namespace, secret: &str, password: &str) {
+    let data = json!({"password": password});
     namespace
-        .apply(
-            &json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "stringData": {"password": password}}),
-        )
+        .apply(&json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": secret}, "stringData": data}))
         .unwrap();
 }
 
+fn login(store: &Store, target: &str, user: &str, password: &str) -> redis::RedisResult<redis::Connection> {
+    Endpoint { user: Some(user.into()), password: Some(password.into()), ..store.endpoint(target) }.connect()
+}
+
 #[track_caller]
-fn await_login(store: &Store, password: &str, works: bool) {
+fn await_login(store: &Store, user: &str, password: &str, works: bool) {
     for pod in store.pods().keys() {
-        eventually(&format!("{pod} has the right passwords"), || match connect(&store.host(pod), Some(password)) {
+        eventually(&format!("{pod} has the right passwords"), || match login(store, pod, user, password) {
             Ok(_) => check((), |()| works),
             Err(error) => check(error.code(), |code| !works && *code == Some("WRONGPASS")).map(drop),
         });
@@ -33,17 +35,17 @@ fn the_users_own_password_rotates_with_no_restart() {
     assert!(store.await_reason("Progressing", "PasswordUnavailable").contains("production-password"));
 
     let (first, second) = ("a \"first\" p@ss/word #1", "second");
-    set_password(&namespace, &format!("{first}\n"));
+    set_password(&namespace, "production-password", &format!("{first}\n"));
     store.settle();
-    await_login(&store, first, true);
+    await_login(&store, "default", first, true);
     redis::Client::open(store.secret("uri")).unwrap().get_connection().unwrap();
     let run_ids = store.run_ids();
 
-    set_password(&namespace, second);
-    await_login(&store, second, true);
-    await_login(&store, first, true);
+    set_password(&namespace, "production-password", second);
+    await_login(&store, "default", second, true);
+    await_login(&store, "default", first, true);
     store.edit(json!({"auth": {"rotationOverlap": "0s"}}));
-    await_login(&store, first, false);
+    await_login(&store, "default", first, false);
     store.settle();
     assert_eq!(store.secret("password"), second);
     assert_eq!(store.run_ids(), run_ids);
@@ -51,8 +53,8 @@ fn the_users_own_password_rotates_with_no_restart() {
     let replica = store.replicas().remove(0);
     store.signal("KILL", &replica);
     eventually("the replica has restarted", || check(store.run_ids(), |now| *now != run_ids));
-    await_login(&store, first, false);
-    await_login(&store, second, true);
+    await_login(&store, "default", first, false);
+    await_login(&store, "default", second, true);
 }
 
 #[test]
@@ -73,4 +75,41 @@ fn the_application_cannot_change_roles_or_the_operators_settings() {
         }
     }
     store.settle();
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn declared_users_come_change_and_go_live() {
+    let namespace = Namespace::new("users");
+    set_password(&namespace, "reports-password", "one");
+    let store = Store::sample(&namespace, "users");
+    store.edit(json!({"failover": {"timeout": "5s"}}));
+    store.settle();
+    let run_ids = store.run_ids();
+    let mut reports = login(&store, "rw", "reports", "one").unwrap();
+    let mut refusal = |command: &str, key: &str| {
+        redis::cmd(command).arg(key).exec(&mut reports).err().map(|it| it.code().map(String::from))
+    };
+    let denied = Some(Some("NOPERM".to_owned()));
+    assert_eq!(
+        [refusal("GET", "order:1"), refusal("DEL", "order:1"), refusal("GET", "cart:1")],
+        [None, denied.clone(), denied]
+    );
+
+    let declare = |rules: &str| {
+        store.edit(json!({"auth": {"users": [{"name": "reports", "secretName": "reports-password", "rules": rules}]}}))
+    };
+    declare("~* +gte");
+    assert!(store.await_reason("Progressing", "InvalidConfig").contains("gte"));
+    assert_eq!(refusal("GET", "order:1"), None);
+    declare("~* +get");
+    set_password(&namespace, "reports-password", "two");
+    await_login(&store, "reports", "two", true);
+    await_login(&store, "reports", "one", true);
+    assert_eq!(refusal("GET", "cart:1"), None, "the open connection has the new rights");
+
+    store.edit(json!({"auth": {"users": null}}));
+    await_login(&store, "reports", "two", false);
+    store.settle();
+    assert_eq!(store.run_ids(), run_ids);
 }

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::cluster::{check, eventually};
-use crate::store::{Store, connect};
+use crate::store::Store;
 
 /// Like mainstream clients, it reconnects and tries again when its connection ends.
 pub struct Ledger {
@@ -24,20 +24,15 @@ struct Progress {
 
 impl Ledger {
     pub fn start(store: &Store) -> Self {
-        let (host, password) = (store.host("rw"), store.secret("password"));
+        let endpoint = store.endpoint("rw");
         let progress = Arc::new(Progress::default());
         let shared = progress.clone();
         let writer = std::thread::spawn(move || {
             let (mut connection, mut errors) = (None, Vec::new());
             while !shared.stop.load(SeqCst) {
-                let written =
-                    connection.take().map_or_else(|| connect(&host, Some(&password)), Ok).and_then(|mut open| {
-                        redis::cmd("SET")
-                            .arg(key(shared.acknowledged.load(SeqCst)))
-                            .arg(1)
-                            .exec(&mut open)
-                            .map(|()| open)
-                    });
+                let written = connection.take().map_or_else(|| endpoint.connect(), Ok).and_then(|mut open| {
+                    redis::cmd("SET").arg(key(shared.acknowledged.load(SeqCst))).arg(1).exec(&mut open).map(|()| open)
+                });
                 match written {
                     Ok(open) => {
                         connection = Some(open);

@@ -17,3 +17,4 @@ mod nodes;
 mod plugin;
 mod scaling;
 mod storage;
+mod tls;

@@ -7,7 +7,7 @@ use crate::ledger::Ledger;
 use crate::store::Store;
 
 /// Runs the binary the way kubectl finds a plugin.
-fn plugin(namespace: &Namespace, command: &str, arguments: &[&str]) -> Result<String, String> {
+pub fn plugin(namespace: &Namespace, command: &str, arguments: &[&str]) -> Result<String, String> {
     let folder = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink(BINARY, folder.path().join("kubectl-replistore")).unwrap();
     let path = format!("PATH={}:{}", folder.path().display(), std::env::var("PATH").unwrap());

@@ -1,11 +1,10 @@
 //! One ReplicatedStore, as a user sees it: through kubectl, its Services and its pods.
 
 use std::collections::BTreeMap;
-use std::net::ToSocketAddrs;
 use std::time::Duration;
 
 use k8s_openapi::ByteString;
-use redis::{Connection, FromRedisValue, InfoDict, RedisResult};
+use redis::{Connection, FromRedisValue, InfoDict, RedisResult, TlsCertificates};
 use serde_json::{Value, json};
 
 use crate::cluster::{Namespace, check, eventually, is_terminating, lab, name_of};
@@ -21,15 +20,32 @@ pub fn manifest(name: &str, spec: &Value) -> Value {
     json!({"apiVersion": "replistore.io/v1alpha1", "kind": "ReplicatedStore", "metadata": {"name": name}, "spec": spec})
 }
 
-pub fn connect(host: &str, password: Option<&str>) -> RedisResult<Connection> {
-    let address = (host, 6379).to_socket_addrs()?.next().unwrap();
-    let client = redis::Client::open((address.ip().to_string(), address.port()))?;
-    let mut connection = client.get_connection_with_timeout(Duration::from_secs(2))?;
-    connection.set_read_timeout(Some(Duration::from_secs(20)))?;
-    if let Some(password) = password {
-        redis::cmd("AUTH").arg(password).exec(&mut connection)?;
+/// Where to connect, and how.
+#[derive(Clone, Default)]
+pub struct Endpoint {
+    pub host: String,
+    pub user: Option<String>,
+    pub password: Option<String>,
+    /// With one, the connection is TLS and the server's name is checked.
+    pub authority: Option<String>,
+}
+
+impl Endpoint {
+    pub fn connect(&self) -> RedisResult<Connection> {
+        let client = match &self.authority {
+            None => redis::Client::open((self.host.as_str(), 6379))?,
+            Some(authority) => {
+                let trust = TlsCertificates { client_tls: None, root_cert: Some(authority.clone().into()) };
+                redis::Client::build_with_tls(format!("rediss://{}", self.host.trim_end_matches('.')), trust)?
+            }
+        };
+        let mut connection = client.get_connection_with_timeout(Duration::from_secs(10))?;
+        connection.set_read_timeout(Some(Duration::from_secs(20)))?;
+        if let Some(password) = &self.password {
+            redis::cmd("AUTH").arg(&self.user).arg(password).exec(&mut connection)?;
+        }
+        Ok(connection)
     }
-    Ok(connection)
 }
 
 impl<'a> Store<'a> {
@@ -145,27 +161,31 @@ impl<'a> Store<'a> {
         })
     }
 
+    /// A key of `NAME-auth`.
     pub fn secret(&self, key: &str) -> String {
-        let secret = self.namespace.get(&format!("secrets/{}-auth", self.name));
-        String::from_utf8(serde_json::from_value::<ByteString>(secret["data"][key].clone()).unwrap().0).unwrap()
+        decode(&self.namespace.get(&format!("secrets/{}-auth", self.name))["data"][key]).unwrap()
     }
 
     /// `target` is `rw`, `ro` or a pod's name.
-    pub fn host(&self, target: &str) -> String {
-        match target {
-            "rw" | "ro" => format!("{}-{target}.{}.svc.cluster.local.", self.name, self.namespace.name),
-            pod => {
-                self.namespace.get(&format!("pods/{pod}"))["status"]["podIP"].as_str().unwrap_or_default().to_owned()
-            }
-        }
+    pub fn endpoint(&self, target: &str) -> Endpoint {
+        let (name, namespace) = (self.name, &self.namespace.name);
+        let secret = &self.namespace.get(&format!("secrets/{name}-auth"))["data"];
+        let authority = decode(&secret["ca.crt"]);
+        let host = match target {
+            "rw" | "ro" => format!("{name}-{target}.{namespace}.svc.cluster.local."),
+            pod if authority.is_some() => format!("{pod}.{name}-members.{namespace}.svc.cluster.local."),
+            // Its name would lead to its predecessor for as long as DNS caches that.
+            pod => self.namespace.get(&format!("pods/{pod}"))["status"]["podIP"].as_str().unwrap_or_default().into(),
+        };
+        Endpoint { host, user: None, password: decode(&secret["password"]), authority }
     }
 
     pub fn connect(&self, target: &str) -> RedisResult<Connection> {
-        let host = self.host(target);
-        if host.is_empty() {
+        let endpoint = self.endpoint(target);
+        if endpoint.host.is_empty() {
             return Err(std::io::Error::other(format!("{target} has no address")).into());
         }
-        connect(&host, Some(&self.secret("password")))
+        endpoint.connect()
     }
 
     pub fn query<T: FromRedisValue>(&self, target: &str, command: &str) -> RedisResult<T> {
@@ -230,4 +250,8 @@ fn condition(store: &Value, kind: &str) -> Value {
     let conditions = store["status"]["conditions"].as_array().into_iter().flatten();
     let mut current = conditions.filter(|it| it["observedGeneration"] == store["metadata"]["generation"]);
     current.find(|it| it["type"] == kind).cloned().unwrap_or_default()
+}
+
+fn decode(data: &Value) -> Option<String> {
+    String::from_utf8(serde_json::from_value::<Option<ByteString>>(data.clone()).unwrap()?.0).ok()
 }

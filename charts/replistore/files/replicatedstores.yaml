@@ -74,11 +74,11 @@ spec:
                 default:
                   rotationOverlap: 600s
                   secretKey: password
-                description: Where the application's password comes from.
+                description: Where the application's password comes from, and further users.
                 properties:
                   rotationOverlap:
                     default: 600s
-                    description: How long the previous password goes on working after a change.
+                    description: How long a previous password goes on working after a change, for every user.
                     maxLength: 16
                     pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
                     type: string
@@ -99,6 +99,45 @@ spec:
                     minLength: 1
                     pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
                     type: string
+                  users:
+                    description: More users, each with a password and rights of its own. Changes apply live.
+                    items:
+                      properties:
+                        name:
+                          description: The name to log in with.
+                          maxLength: 64
+                          pattern: ^[A-Za-z0-9][-._@A-Za-z0-9]*$
+                          type: string
+                          x-kubernetes-validations:
+                          - message: the name default, and those that start with replistore-, are taken
+                            rule: self != 'default' && !self.startsWith('replistore-')
+                        rules:
+                          description: "The keys, channels and commands that the user may use, as in ACL SETUSER: `~cart:* +@read +@connection`."
+                          maxLength: 4096
+                          minLength: 1
+                          type: string
+                        secretKey:
+                          default: password
+                          description: The key of the password in that Secret.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                        secretName:
+                          description: The Secret, in the store's namespace, that holds the user's password.
+                          maxLength: 253
+                          minLength: 1
+                          pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      - rules
+                      - secretName
+                      type: object
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                 type: object
                 x-kubernetes-validations:
                 - message: secretKey needs secretName
@@ -930,6 +969,32 @@ spec:
                   rule: >-
                     has(self.storageClassName) == has(oldSelf.storageClassName) &&
                     (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
+              tls:
+                description: "Encrypts clients' connections and replication: port 6379 then speaks only TLS. Set it to {} to have the operator make the certificates. It cannot be added or removed later."
+                properties:
+                  hosts:
+                    description: >-
+                      DNS names and IP addresses for the operator's certificate, beside those of the
+                      Services.
+                    items:
+                      maxLength: 253
+                      pattern: ^(\*\.)?[-.:A-Za-z0-9]+$
+                      type: string
+                    maxItems: 32
+                    type: array
+                  secretName:
+                    description: >-
+                      A Secret of your own with tls.crt, tls.key and ca.crt, such as cert-manager
+                      writes. Without it the operator makes an authority and a certificate, and renews
+                      both. A new certificate takes effect with no restart.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: hosts cannot be added to your own certificate
+                  rule: "!(has(self.secretName) && has(self.hosts))"
             type: object
             x-kubernetes-validations:
             - message: minReplicasToWrite must be below replicas, which counts the primary too
@@ -942,6 +1007,10 @@ spec:
                 (!has(self.minReplicasToWrite) || self.minReplicasToWrite >= 1))
             - message: "storage cannot be added to or removed from a store: make a new store instead"
               rule: has(self.storage) == has(oldSelf.storage)
+            - message: >-
+                tls cannot be turned on or off, since members and clients could not all change
+                at once
+              rule: has(self.tls) == has(oldSelf.tls)
             - message: "hibernate needs storage: without volumes, stopping every pod would lose the data"
               rule: "!self.hibernate || has(self.storage)"
           status:

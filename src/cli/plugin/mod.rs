@@ -4,6 +4,8 @@ mod requests;
 mod status;
 mod tunnel;
 
+use std::fs::File;
+use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,7 +14,8 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client, Config};
 
-use crate::api::ReplicatedStore;
+use crate::api::{ReplicatedStore, names, password_in};
+use crate::server::managed::random_token;
 use tunnel::Tunnel;
 
 #[derive(clap::Subcommand)]
@@ -141,27 +144,46 @@ impl Session {
         store.with_context(|| format!("there is no ReplicatedStore {name} in the namespace {namespace}"))
     }
 
-    /// The application's password.
-    async fn password(&self, store: &ReplicatedStore) -> anyhow::Result<String> {
-        let name = store.spec.auth.secret(&self.target.name);
-        let secret = Api::<Secret>::namespaced(self.client.clone(), &self.namespace).get(&name).await;
-        let secret = secret.with_context(|| format!("cannot read the password from the Secret {name}"))?;
-        store.spec.auth.password_in(&secret)
+    async fn secret(&self, name: &str) -> anyhow::Result<Secret> {
+        let secret = Api::<Secret>::namespaced(self.client.clone(), &self.namespace).get(name).await;
+        secret.with_context(|| format!("cannot read the Secret {name}"))
     }
+
+    async fn login(&self, store: &ReplicatedStore) -> anyhow::Result<Login> {
+        let (name, spec) = (&self.target.name, &store.spec);
+        let password = password_in(&self.secret(&spec.auth.secret(name)).await?, &spec.auth.secret_key)?;
+        if spec.tls.is_none() {
+            return Ok(Login { password, authority: None });
+        }
+        let auth = names::auth_secret(name);
+        let holder = if spec.auth.secret_name.as_ref() == Some(&auth) { names::system_secret(name) } else { auth };
+        let authority = self.secret(&holder).await?.data.and_then(|mut data| data.remove(names::AUTHORITY_KEY));
+        let authority = authority.with_context(|| format!("the Secret {holder} has no authority yet"))?;
+        Ok(Login { password, authority: Some(String::from_utf8(authority.0)?) })
+    }
+}
+
+/// What an application would connect with.
+struct Login {
+    password: String,
+    authority: Option<String>,
 }
 
 async fn redis_cli(session: &Session, pod: Option<String>, arguments: &[String]) -> anyhow::Result<()> {
     let store = session.store().await?;
-    let password = session.password(&store).await?;
+    let login = session.login(&store).await?;
     let pod = pod.or_else(|| store.status?.primary).context("the store has no primary now; name a pod with --pod")?;
     let tunnel = Tunnel::open(session, &pod).await?;
-    let status = tokio::process::Command::new("redis-cli")
-        .args(["-h", "127.0.0.1", "-p", &tunnel.port.to_string()])
-        .args(arguments)
-        .env("REDISCLI_AUTH", password)
-        .status()
-        .await
-        .context("cannot run redis-cli")?;
+    let mut command = tokio::process::Command::new("redis-cli");
+    command.args(["-h", "127.0.0.1", "-p", &tunnel.port.to_string()]).env("REDISCLI_AUTH", login.password);
+    let authority_file = std::env::temp_dir().join(format!("replistore-{}.crt", random_token()?));
+    if let Some(authority) = login.authority {
+        File::create_new(&authority_file)?.write_all(authority.as_bytes())?;
+        command.args(["--tls", "--cacert"]).arg(&authority_file);
+    }
+    let status = command.args(arguments).status().await;
+    let _ = std::fs::remove_file(authority_file);
+    let status = status.context("cannot run redis-cli")?;
     anyhow::ensure!(status.success(), "redis-cli ended with {status}");
     Ok(())
 }

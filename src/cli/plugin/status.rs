@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 use std::io::{IsTerminal, Write as _};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use redis::{AsyncConnectionConfig, InfoDict};
+use redis::InfoDict;
 use serde::Serialize;
 
-use super::Session;
 use super::tunnel::Tunnel;
+use super::{Login, Session};
 use crate::api::{Durability, MemberStatus, ReplicatedStore, Role};
+use crate::operator::connect;
 
 const DEADLINE: Duration = Duration::from_secs(10);
 
@@ -72,13 +74,13 @@ pub async fn show(session: &Session, format: Format, watch: bool) -> anyhow::Res
 }
 
 async fn gather(session: &Session, store: ReplicatedStore, tunnels: &mut BTreeMap<String, Tunnel>) -> Report {
-    let password = session.password(&store).await;
+    let login = session.login(&store).await;
     let status = store.status.unwrap_or_default();
     let inquiries = status.members.iter().map(|member| {
-        let (tunnel, password) = (tunnels.remove(&member.name), &password);
+        let (tunnel, login) = (tunnels.remove(&member.name), &login);
         async move {
-            let password = password.as_ref().map_err(|error| format!("{error:#}"))?;
-            let answer = tokio::time::timeout(DEADLINE, inquire(session, &member.name, tunnel, password)).await;
+            let login = login.as_ref().map_err(|error| format!("{error:#}"))?;
+            let answer = tokio::time::timeout(DEADLINE, inquire(session, &member.name, tunnel, login)).await;
             answer.map_err(|_| "no answer".to_owned())?.map_err(|error| format!("{error:#}"))
         }
     });
@@ -117,16 +119,14 @@ async fn inquire(
     session: &Session,
     pod: &str,
     tunnel: Option<Tunnel>,
-    password: &str,
+    login: &Login,
 ) -> anyhow::Result<(Tunnel, InfoDict)> {
     let tunnel = match tunnel {
         Some(tunnel) => tunnel,
         None => Tunnel::open(session, pod).await?,
     };
-    let patient = AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-    let client = redis::Client::open(("127.0.0.1", tunnel.port))?;
-    let mut connection = client.get_multiplexed_async_connection_with_config(&patient).await?;
-    redis::cmd("AUTH").arg(password).exec_async(&mut connection).await?;
+    let address = (Ipv4Addr::LOCALHOST, tunnel.port).into();
+    let mut connection = connect(address, login.authority.as_deref(), "default", &login.password).await?;
     let info = redis::cmd("INFO").arg("replication").query_async(&mut connection).await?;
     Ok((tunnel, info))
 }

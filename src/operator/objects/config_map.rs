@@ -6,8 +6,10 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::json;
 
+use super::certificates::{CERTIFICATE, PRIVATE_KEY};
 use super::{Kind, Object, digest, secrets, stateful_set};
-use crate::api::names;
+use crate::api::names::{self, AUTHORITY_KEY};
+use crate::failover::launch::DEFAULT_DATA_PORT;
 use crate::operator::observe::Observed;
 use crate::server::config::Setting;
 
@@ -39,7 +41,15 @@ pub fn build(observed: &Observed, settings: &[Setting], existing: Option<&Dynami
 
     let startup_digest = digest(&lines(true));
     let (data, secrets) = (stateful_set::DATA_DIR, stateful_set::SECRETS_DIR);
-    let text = format!("dir {data}\ninclude {secrets}/{}\n{}", secrets::ACL_FILE, lines(false));
+    let mut text = format!("dir {data}\ninclude {secrets}/{}\n", secrets::ACL_FILE);
+    if observed.spec().tls.is_some() {
+        text += &format!(
+            "port 0\ntls-port {DEFAULT_DATA_PORT}\ntls-replication yes\ntls-auth-clients no\n\
+             tls-cert-file {secrets}/{CERTIFICATE}\ntls-key-file {secrets}/{PRIVATE_KEY}\n\
+             tls-ca-cert-file {secrets}/{AUTHORITY_KEY}\n"
+        );
+    }
+    text += &lines(false);
     let body = json!({
         "metadata": {"annotations": {STARTUP_ANNOTATION: startup_digest, DEFAULTS_ANNOTATION: json!(defaults).to_string()}},
         "data": {FILE: text},

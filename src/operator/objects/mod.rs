@@ -1,5 +1,7 @@
 //! The objects that a store is made of, as they should be. One file builds each kind.
 
+pub mod accounts;
+pub mod certificates;
 pub mod config_map;
 pub mod disruption_budget;
 pub mod network_policy;
@@ -16,6 +18,7 @@ use serde_json::{Value, json};
 
 use super::observe::Observed;
 use crate::api::{ReplicatedStore, names};
+use crate::failover::wire::hex;
 
 /// On an object: the digest of what was last applied. It shows that a field has been taken out, which comparing cannot.
 pub const APPLIED_ANNOTATION: &str = "replistore.io/applied";
@@ -132,10 +135,6 @@ fn drop_nulls(value: &mut Value) {
         Value::Array(items) => items.iter_mut().for_each(drop_nulls),
         _ => {}
     }
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 fn sha256(text: &str) -> String {

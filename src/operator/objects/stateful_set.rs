@@ -3,7 +3,10 @@
 use kube::api::DynamicObject;
 use serde_json::{Value, json};
 
-use super::{Kind, Object, REVISION_ANNOTATION, STORE_UID_ANNOTATION, config_map, digest, drop_nulls, labels, secrets};
+use super::{
+    Kind, Object, REVISION_ANNOTATION, STORE_UID_ANNOTATION, certificates, config_map, digest, drop_nulls, labels,
+    secrets,
+};
 use crate::api::{StoreSpec, VolumePolicy, names};
 use crate::failover::launch;
 use crate::operator::observe::Observed;
@@ -84,8 +87,10 @@ fn template(observed: &Observed, image: &str, revision: &str) -> Value {
     let unprivileged =
         json!({"runAsUser": USER, "runAsGroup": USER, "fsGroup": USER, "fsGroupChangePolicy": "OnRootMismatch"});
 
-    let files = [launch::OPERATOR_SECRET, launch::REPLICATION_SECRET, secrets::ACL_FILE]
-        .map(|key| json!({"key": key, "path": key}));
+    let certificates = certificates::FILES.into_iter().filter(|_| observed.spec().tls.is_some());
+    let files =
+        [launch::OPERATOR_SECRET, launch::REPLICATION_SECRET, secrets::ACL_FILE].into_iter().chain(certificates);
+    let files: Vec<_> = files.map(|key| json!({"key": key, "path": key})).collect();
     let mut volumes = vec![
         json!({"name": "config", "configMap": {"name": names::config_map(store)}}),
         json!({"name": "secrets", "secret": {"secretName": names::system_secret(store), "items": files}}),

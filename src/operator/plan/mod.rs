@@ -1,5 +1,6 @@
-//! Decides what to do for a store. Everything here is a pure function of what was observed.
+//! Decides what to do for a store. Apart from drawing new credentials, it is a pure function of what was observed.
 
+mod credentials;
 pub mod inputs;
 mod pods;
 mod reads;
@@ -16,7 +17,8 @@ use kube::ResourceExt;
 use serde_json::json;
 
 use super::drift;
-use super::objects::secrets::{self, Credentials, Fresh};
+use super::objects::accounts::Accounts;
+use super::objects::secrets::{self, Credentials};
 use super::objects::services::{self, Selector};
 use super::objects::{self, Kind, Object, config_map, disruption_budget, network_policy, stateful_set};
 use super::observe::{Existing, Observed};
@@ -27,7 +29,7 @@ use crate::api::{names, quantity};
 pub struct Environment<'a> {
     pub image: &'a str,
     pub namespace: &'a str,
-    pub fresh: &'a Fresh,
+    pub cluster_domain: &'a str,
     /// The fingerprints of the tunings that have been carried out.
     pub tuned: &'a BTreeSet<String>,
 }
@@ -69,7 +71,9 @@ pub struct Tuning {
     pub ip: IpAddr,
     pub operator_secret: String,
     pub directives: BTreeMap<String, String>,
-    pub password_rules: Vec<String>,
+    pub accounts: Accounts,
+    /// What to trust, if the server speaks TLS.
+    pub authority: Option<String>,
     /// Stands for this tuning of this run of the server.
     pub fingerprint: String,
 }
@@ -124,13 +128,13 @@ impl Planner<'_> {
         }
         self.check_names()?;
         let credentials = self.credentials()?;
-        self.write_secret(credentials.system.clone());
+        self.write_secret(secrets::system(observed, self.existing.secret(&names::system_secret(store)), &credentials));
         let (startup_digest, directives) = self.config()?;
         self.tune(&credentials, directives);
         // Applications learn of a new password only after the servers have.
         if observed.spec().auth.secret_name != Some(names::auth_secret(store)) {
             let existing = self.existing.secret(&names::auth_secret(store));
-            self.write_secret(secrets::for_applications(observed, existing, &credentials.password));
+            self.write_secret(secrets::for_applications(observed, existing, &credentials));
         }
 
         services::build(observed).into_iter().for_each(|service| self.apply(service));
@@ -161,10 +165,10 @@ impl Planner<'_> {
         let objects = (existing.objects.iter())
             .filter(|((kind, name), _)| objects::is_wanted(self.observed, *kind, name))
             .map(|((kind, name), object)| (format!("{kind:?} {name}"), &object.metadata));
-        let system = names::system_secret(self.observed.name());
-        let secrets = (existing.secrets.iter())
-            .filter(|(name, _)| spec.auth.secret_name.as_ref() != Some(name) || **name == system)
-            .map(|(name, secret)| (format!("Secret {name}"), &secret.metadata));
+        let store = self.observed.name();
+        let auth = Some(names::auth_secret(store)).filter(|name| spec.auth.secret_name.as_ref() != Some(name));
+        let secrets = auth.into_iter().chain([names::system_secret(store)]);
+        let secrets = secrets.filter_map(|name| Some((format!("Secret {name}"), &existing.secret(&name)?.metadata)));
         match objects.chain(secrets).find(|(_, metadata)| !objects::is_owned(metadata, self.observed.uid())) {
             Some((what, _)) => Err(Reason::NameTaken.with(format!(
                 "The {what} exists and is not this store's. Delete it, or give the store another name."
@@ -173,46 +177,28 @@ impl Planner<'_> {
         }
     }
 
-    fn credentials(&mut self) -> Result<Credentials, Finding> {
-        let (store, auth) = (self.observed.name(), &self.observed.spec().auth);
-        let system = self.existing.secret(&names::system_secret(store));
-        let source = auth.secret(store);
-        let password = match self.existing.secret(&source) {
-            Some(secret) => auth.password_in(secret).map(Some).map_err(|error| error.to_string()),
-            None if auth.secret_name.is_some() => Err(format!("the Secret {source} does not exist")),
-            None => Ok(None),
-        };
-        let password = match password {
-            Ok(password) => password,
-            Err(cause) => {
-                let finding =
-                    Reason::PasswordUnavailable.with(format!("Put a password where spec.auth says: {cause}."));
-                if system.is_none() {
-                    return Err(finding);
-                }
-                self.plan.pending.push(finding);
-                None
-            }
-        };
-        Ok(secrets::credentials(self.observed, system, password.as_deref(), self.environment.fresh))
-    }
-
     /// Returns the digest of the directives that take a restart, and the live ones.
     fn config(&mut self) -> Result<(String, BTreeMap<String, String>), Finding> {
         let existing = self.existing.object(Kind::ConfigMap, &names::config_map(self.observed.name()));
-        match self.observed.spec().settings() {
-            Ok(settings) => {
-                self.plan.inert = settings.iter().filter(|setting| setting.inert).map(|setting| setting.name).collect();
-                let config = config_map::build(self.observed, &settings, existing);
-                self.apply(config.object);
-                Ok((config.startup_digest, config.live))
-            }
-            Err(error) => {
-                let finding = Reason::InvalidConfig.with(format!("{error:#}"));
-                let last_good = existing.and_then(config_map::startup_digest).ok_or_else(|| finding.clone())?;
+        let settings =
+            self.observed.spec().settings().map_err(|error| Reason::InvalidConfig.with(format!("{error:#}")));
+        let wanted = settings.map(|settings| {
+            self.plan.inert = settings.iter().filter(|setting| setting.inert).map(|setting| setting.name).collect();
+            let config = config_map::build(self.observed, &settings, existing);
+            self.apply(config.object);
+            (config.startup_digest, config.live)
+        });
+        self.or_last_good(wanted, existing.and_then(config_map::startup_digest).map(|digest| (digest, BTreeMap::new())))
+    }
+
+    /// A mistake in one part of the spec is reported, and holds up the rest only if nothing can stand in for that part.
+    fn or_last_good<T>(&mut self, wanted: Result<T, Finding>, last_good: Option<T>) -> Result<T, Finding> {
+        match (wanted, last_good) {
+            (Err(finding), Some(last_good)) => {
                 self.plan.pending.push(finding);
-                Ok((last_good, BTreeMap::new()))
+                Ok(last_good)
             }
+            (wanted, _) => wanted,
         }
     }
 
@@ -220,7 +206,7 @@ impl Planner<'_> {
     fn tune(&mut self, credentials: &Credentials, directives: BTreeMap<String, String>) {
         for member in self.observed.members.iter().filter(|member| member.answers() && !member.is_terminating()) {
             let (Some(ip), Some(container)) = (member.ip, &member.container) else { continue };
-            let fingerprint = objects::digest(&json!([container, directives, credentials.password_rules]).to_string());
+            let fingerprint = objects::digest(&json!([container, directives, credentials.accounts]).to_string());
             self.plan.tunings.insert(fingerprint.clone());
             if !self.environment.tuned.contains(&fingerprint) {
                 self.plan.actions.push(Action::Tune(Tuning {
@@ -228,7 +214,8 @@ impl Planner<'_> {
                     ip,
                     operator_secret: credentials.operator.clone(),
                     directives: directives.clone(),
-                    password_rules: credentials.password_rules.clone(),
+                    accounts: credentials.accounts.clone(),
+                    authority: credentials.authority(),
                     fingerprint,
                 }));
             }

@@ -8,6 +8,7 @@ use crate::api::{ConditionType, ReplicatedStore};
 use crate::failover::{MemberState, Unwritable, UnwritableReason, View};
 use crate::operator::cache::StoreKey;
 use crate::operator::member::Member;
+use crate::operator::objects::accounts;
 use crate::operator::observe::Workload;
 
 /// A store and its objects, with an API server that does as it is told.
@@ -30,7 +31,7 @@ impl World {
             workload: None,
             ended_pods: Vec::new(),
             view: None,
-            now: Timestamp::UNIX_EPOCH,
+            now: Timestamp::now(),
         };
         Self { observed, existing: Existing::default(), tuned: BTreeSet::new(), image: "first" }
     }
@@ -57,8 +58,8 @@ impl World {
 
     /// Plans and applies once. Returns what was done, in a few words each.
     fn step(&mut self) -> Vec<String> {
-        let fresh = Fresh { password: "generated".into(), operator: "o".into(), replication: "r".into() };
-        let environment = Environment { image: self.image, namespace: "ops", fresh: &fresh, tuned: &self.tuned };
+        let environment =
+            Environment { image: self.image, namespace: "ops", cluster_domain: "example", tuned: &self.tuned };
         let plan = plan(&self.observed, &self.existing, &environment);
         self.observed.store.status = Some(status::status(&self.observed, &plan, None));
         plan.actions.into_iter().map(|action| self.perform(action)).collect()
@@ -93,12 +94,8 @@ impl World {
             }
             Action::Tune(tuning) => {
                 self.tuned.insert(tuning.fingerprint);
-                format!(
-                    "tune {} with {} passwords, {}",
-                    tuning.pod,
-                    tuning.password_rules.len(),
-                    json!(tuning.directives)
-                )
+                let passwords = accounts::acl_file(&tuning.accounts).matches('#').count();
+                format!("tune {} with {passwords} passwords, {}", tuning.pod, json!(tuning.directives))
             }
             Action::DeletePod { name, cause, .. } => format!("delete {name}: {cause:?}"),
             Action::Delete { name, .. } | Action::GrowClaim { name, .. } => name,
@@ -308,4 +305,23 @@ fn a_request_to_force_holds_only_for_its_own_epoch() {
         world.observed.store.annotations_mut().insert(names::FORCE_ANNOTATION.into(), value.into());
         assert_eq!(inputs::inputs(&world.observed, false).force.is_some(), forced, "{value}");
     }
+}
+
+#[test]
+fn certificates_are_renewed_halfway_and_the_first_authority_still_vouches_for_them() {
+    let mut world = World::healthy(json!({"replicas": 1, "tls": {}}));
+    let file = |world: &World, key| secrets::text(world.existing.secret("db-system").unwrap(), key).unwrap().to_owned();
+    let (authority, first) = (file(&world, "ca.crt"), file(&world, "tls.crt"));
+    world.observed.now += SignedDuration::from_hours(24 * 180);
+    assert_eq!(world.step(), NOTHING);
+    world.observed.now += SignedDuration::from_hours(24 * 3);
+    assert_eq!(world.step(), ["Secret db-system"]);
+    assert_ne!(file(&world, "tls.crt"), first);
+
+    world.observed.now = Timestamp::now() + SignedDuration::from_secs(1);
+    let system = Arc::make_mut(world.existing.secrets.get_mut("db-system").unwrap());
+    system.data.as_mut().unwrap().get_mut("ca-renew-at").unwrap().0 = world.observed.now.to_string().into();
+    assert_eq!(world.step(), ["Secret db-system", "Secret db-auth"]);
+    assert_ne!(file(&world, "ca.crt"), authority);
+    crate::server::tls::check_identity(&authority, &file(&world, "tls.crt"), &file(&world, "tls.key")).unwrap();
 }

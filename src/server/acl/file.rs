@@ -59,6 +59,13 @@ fn read(path: &Path) -> Result<Vec<DeclaredUser>, String> {
     Ok(users)
 }
 
+/// Whether a `user` line with these rules would load.
+#[cfg(feature = "operator")]
+pub fn check_rules(name: &str, rules: &[&str]) -> Result<(), String> {
+    let rules = rules.iter().map(|rule| rule.as_bytes().into()).collect();
+    interpret(&DeclaredUser { name: name.into(), rules, origin: String::new() }, &Config::default()).map(drop)
+}
+
 fn interpret(user: &DeclaredUser, config: &Config) -> Result<Rules, String> {
     check_user_name(&user.name)?;
     let all_channels = starts_with_all_channels(config);

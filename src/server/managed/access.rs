@@ -47,7 +47,11 @@ impl Managed {
         let among = |word: &[u8], names: &[&str]| names.iter().any(|name| is(word, name));
         let refused = match &command.full_name[..] {
             "config|set" => {
-                let owned = |name: &&&[u8]| among(name, OWNED_DIRECTIVES) || among(name, GUARDED_DIRECTIVES);
+                let owned = |name: &&&[u8]| {
+                    among(name, OWNED_DIRECTIVES)
+                        || among(name, GUARDED_DIRECTIVES)
+                        || name.to_ascii_lowercase().starts_with(b"tls-")
+                };
                 let Some(name) = args.iter().skip(2).step_by(2).find(owned) else { return Ok(()) };
                 format!("the setting '{}'", name.to_ascii_lowercase().escape_ascii())
             }

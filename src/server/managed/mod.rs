@@ -5,6 +5,7 @@
 //! thread in turn consults only [`Managed`] and the lease, so a command takes no lock.
 
 mod access;
+mod certificates;
 mod clock;
 mod control_port;
 mod dial;
@@ -70,7 +71,11 @@ impl Server {
 
         runtime.spawn(plane.clone().run(parent));
         runtime.spawn(control_port::serve(control, plane.clone()));
-        runtime.spawn(primary_port::serve(primary, plane.clone()));
+        let only_tls = self.config.port == 0 && self.config.tls_port != 0;
+        runtime.spawn(primary_port::serve(primary, plane.clone(), only_tls));
+        if self.config.tls_port != 0 {
+            certificates::watch(&self.config, self.mailbox.clone())?;
+        }
         if let Some((listener, settings)) = discovery {
             let (plane, changes) = (plane.clone(), plane.changes.subscribe());
             let overview = move || plane.read(Member::overview);

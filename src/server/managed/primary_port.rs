@@ -24,18 +24,19 @@ const NO_PRIMARY: &[u8] = b"-MASTERDOWN This store has no primary at the moment.
 const QUIET: Duration = Duration::from_millis(100);
 const BUFFER_BYTES: usize = 16 * 1024;
 
-pub async fn serve(listener: TcpListener, plane: Arc<Plane>) {
+/// With `tls`, the handshake is the primary's to answer: a relay passes it on unread.
+pub async fn serve(listener: TcpListener, plane: Arc<Plane>, tls: bool) {
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     while let Ok(permit) = room.clone().acquire_owned().await {
         let (client, plane) = (accept(&listener).await, plane.clone());
         tokio::spawn(async move {
-            let _ = direct(client, &plane).await;
+            let _ = direct(client, &plane, tls).await;
             drop(permit);
         });
     }
 }
 
-async fn direct(mut client: TcpStream, plane: &Plane) -> io::Result<()> {
+async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<()> {
     let mut changes = plane.changes.subscribe();
     let patience = plane.read(|member, _| member.timeout());
     let deadline = Instant::now() + patience * HOLD_TIMEOUTS;
@@ -44,7 +45,7 @@ async fn direct(mut client: TcpStream, plane: &Plane) -> io::Result<()> {
         if takes_clients {
             // The mailbox keeps its order, so this arrives before any demotion does.
             let client = client.into_std()?;
-            plane.mailbox.send(move |server| server.adopt_connection(client, false));
+            plane.mailbox.send(move |server| server.adopt_connection(client, tls));
             return Ok(());
         }
         // A member relays only to the primary of a later epoch than it ever led, so relays form no loop.
@@ -54,7 +55,9 @@ async fn direct(mut client: TcpStream, plane: &Plane) -> io::Result<()> {
             return relay(client, primary, upstream, plane).await;
         }
         if Instant::now() >= deadline || timeout_at(deadline, changes.changed()).await.is_err() {
-            client.write_all(NO_PRIMARY).await?;
+            if !tls {
+                client.write_all(NO_PRIMARY).await?;
+            }
             // Closing with unread input would reset the connection, and take the error with it.
             let _ = client.try_read(&mut [0; 4096]);
             return Ok(());
