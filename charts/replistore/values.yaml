@@ -25,9 +25,8 @@ log:
   # text or json
   format: text
 
-# Both need the Prometheus Operator's definitions.
 monitoring:
-  # PodMonitors for the operator and for every store's servers.
+  # PodMonitors for the operator and for every store's servers. Needs the Prometheus Operator, as the alerts do.
   podMonitor:
     enabled: false
     labels: {}
@@ -35,6 +34,11 @@ monitoring:
   alerts:
     enabled: false
     labels: {}
+  # A ConfigMap with files/dashboard.json, labelled for Grafana's sidecar to find.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: "1"
 
 # No CPU limit: throttling would delay failovers.
 resources:

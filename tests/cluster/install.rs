@@ -18,7 +18,7 @@ fn the_chart_is_sound_and_the_plain_manifest_is_current() {
             "--kube-version=1.33",
             "charts/replistore",
             "--set",
-            "monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true",
+            "monitoring.podMonitor.enabled=true,monitoring.alerts.enabled=true,monitoring.dashboard.enabled=true",
         ],
     );
     let template = ["template", "replistore", "charts/replistore", "--namespace", "replistore", "--set"];

@@ -3,9 +3,9 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::cluster::{Namespace, ROOT, check, eventually, leader, run, tools};
+use crate::cluster::{Namespace, ROOT, attempt, check, eventually, leader, run, tools};
 use crate::ledger::Ledger;
 use crate::store::Store;
 
@@ -60,17 +60,26 @@ fn a_healthy_store_has_metrics_and_causes_no_api_writes() {
 
 #[test]
 #[ignore = "needs the lab: make e2e"]
-fn the_alerts_fire_when_they_should_and_name_only_real_metrics() {
+fn the_alerts_and_the_dashboard_are_sound_and_name_only_real_metrics() {
     let namespace = Namespace::new("alerts");
-    run(&format!("{}/promtool", tools()), &["test", "rules", "tests/cluster/alerts.yaml"]);
+    let promtool = format!("{}/promtool", tools());
+    run(&promtool, &["test", "rules", "tests/cluster/alerts.yaml"]);
+
+    let read = |file: &str| std::fs::read_to_string(format!("{ROOT}/charts/replistore/files/{file}")).unwrap();
+    let dashboard = read("dashboard.json").replace("$__rate_interval", "1m");
+    let panels = serde_json::from_str::<Value>(&dashboard).unwrap()["panels"].take();
+    let queries = panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let as_rules: Vec<_> = queries.map(|query| json!({"record": "panel", "expr": query["expr"]})).collect();
+    let as_rules = json!({"groups": [{"name": "dashboard", "rules": as_rules}]}).to_string();
+    attempt(&promtool, &["check", "rules", "--lint=none", "/dev/stdin"], &as_rules).unwrap();
 
     let store = Store::filled(&namespace, json!({"replicas": 1}));
-    let rules = std::fs::read_to_string(format!("{ROOT}/charts/replistore/files/alerts.yaml")).unwrap();
+    let rules = read("alerts.yaml") + &dashboard;
     let words = rules.split(|c: char| !c.is_ascii_lowercase() && c != '_');
     let names: Vec<_> = words.filter(|word| word.starts_with("replistore_")).collect();
     assert!(!names.is_empty());
     eventually("every metric is served", || {
-        let served = scrape_leader() + &scrape(&store.host("db-0"), 9121);
+        let served = scrape_leader() + &scrape(&store.endpoint("db-0").host, 9121);
         let is_served = |name: &str| served.lines().any(|line| line.split(['{', ' ']).next() == Some(name));
         check(names.iter().filter(|name| !is_served(name)).collect::<Vec<_>>(), Vec::is_empty)
     });
