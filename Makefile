@@ -6,7 +6,7 @@ LINTERS := $(CACHE)/linters/bin
 HELM ?= $(or $(shell command -v helm),$(CACHE)/lab/helm)
 scripts = $(shell git grep -lE '^\#!/usr/bin/env $(1)$$' -- ':!*.md' ':!*.rs')
 
-.PHONY: help demo test e2e lint generate
+.PHONY: help demo test e2e chaos lint generate
 
 help: ## List these targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -20,6 +20,9 @@ test: ## Run every test that needs no cluster
 
 e2e: ## Run the cluster tests; TESTS=NAME picks some
 	tests/lab/e2e $(TESTS)
+
+chaos: ## Check a store's history under 90 s of random faults in the lab
+	tests/chaos/run
 
 lint: $(LINTERS)/hadolint ## Check the Rust, shell and Python code and the Dockerfile
 	cargo fmt --check

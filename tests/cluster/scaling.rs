@@ -17,7 +17,7 @@ fn scaling_keeps_every_key_even_when_the_primary_must_go() {
     store.settle();
     assert_eq!(store.pods().len(), 5);
     store.assert_filled();
-    store.await_config("min-replicas-to-write", "2");
+    assert_eq!(store.query::<[String; 2]>("rw", "CONFIG GET min-replicas-to-write").unwrap()[1], "2");
 
     namespace.kubectl(&["annotate", "rstore/db", "replistore.io/switchover=1", "replistore.io/switchover-to=db-4"]);
     eventually("db-4 is the primary", || check(store.primary(), |primary| primary == "db-4"));
