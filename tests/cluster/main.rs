@@ -16,5 +16,6 @@ mod monitoring;
 mod nodes;
 mod plugin;
 mod scaling;
+mod sentinel;
 mod storage;
 mod tls;

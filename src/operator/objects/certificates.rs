@@ -111,7 +111,8 @@ fn parameters(
 
 fn host_names(observed: &Observed, cluster_domain: &str) -> Vec<String> {
     let (store, namespace) = (observed.name(), &observed.key.namespace);
-    let services = [names::write_service(store), names::read_service(store)];
+    let mut services = vec![names::write_service(store), names::read_service(store)];
+    services.extend(observed.spec().sentinel.as_ref().map(|_| names::sentinel_service(store)));
     let any_member = format!("*.{}", names::members_service(store));
     let suffixes = [namespace.clone(), format!("{namespace}.svc"), format!("{namespace}.svc.{cluster_domain}")];
     let qualified = services
