@@ -5,6 +5,7 @@ CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/replistore
 LINTERS := $(CACHE)/linters/bin
 HELM ?= $(or $(shell command -v helm),$(CACHE)/lab/helm)
 scripts = $(shell git grep -lE '^\#!/usr/bin/env $(1)$$' -- ':!*.md' ':!*.rs')
+PYTHON = $(sort $(call scripts,python3) $(shell git ls-files '*.py'))
 
 .PHONY: help demo test e2e chaos lint generate
 
@@ -28,8 +29,8 @@ lint: $(LINTERS)/hadolint ## Check the Rust, shell and Python code and the Docke
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	$(LINTERS)/shellcheck $(call scripts,bash)
-	$(LINTERS)/ruff check --no-cache $(call scripts,python3)
-	$(LINTERS)/mypy --strict --cache-dir /dev/null --scripts-are-modules $(call scripts,python3)
+	$(LINTERS)/ruff check --no-cache $(PYTHON)
+	$(LINTERS)/mypy --strict --cache-dir /dev/null --scripts-are-modules $(PYTHON)
 	$(LINTERS)/hadolint Dockerfile
 
 $(LINTERS)/hadolint:
