@@ -82,6 +82,8 @@ struct Server {
 
     mailbox: Mailbox,
     inbox: Inbox,
+    /// Turns captured keys into snapshots.
+    encoder: Worker,
     /// Frees what is slow to free.
     janitor: Worker,
     /// Writes and reads the files that feed slow replicas.
@@ -152,6 +154,7 @@ impl Server {
             scripts: Default::default(),
             mailbox,
             inbox,
+            encoder: Worker::spawn("encoder")?,
             janitor: Worker::spawn("janitor")?,
             courier: Worker::spawn("courier")?,
             shutdown: Default::default(),

@@ -23,9 +23,9 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// About how many bytes the entries take once encoded.
+    /// About how many bytes it keeps in memory.
     pub fn weight(&self) -> usize {
-        self.cells.len() + self.shared_bytes
+        self.cells.capacity() + self.shared_bytes
     }
 
     pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {

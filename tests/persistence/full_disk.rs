@@ -87,13 +87,16 @@ fn a_full_disk_refuses_writes_and_loses_nothing() {
 #[test]
 fn a_write_that_does_not_fit_is_acknowledged_only_once_it_does() {
     let disk = SmallDisk::new(32);
-    let mut server = disk.server().flags(&LOGGED).start();
-    server.run("SET small 1");
+    let mut server = disk.server().flags(&LOGGED).flags(&["--enable-debug-command", "yes"]).start();
+    server.client().pipeline(["SET small 1", "DEBUG SET-ACTIVE-EXPIRE 0", "SET brief 1 PX 1"]);
     disk.fill();
     let mut writer = server.client();
     writer.send(&format!("SET large {}", "v".repeat(8 << 20)));
     eventually_eq(|| server.info("persistence").text("aof_last_write_status"), "err");
     assert_eq!(server.run("GET small"), "1");
+    // These two add to the stream, yet nobody is told that they are stored.
+    assert!(server.run("GET brief").is_nil());
+    assert_eq!(server.run("PUBLISH channel message"), 0);
     writer.stream().get_ref().set_nonblocking(true).unwrap();
     assert!(writer.try_read().is_err(), "the write is not on disk");
     writer.stream().get_ref().set_nonblocking(false).unwrap();

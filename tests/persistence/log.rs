@@ -52,6 +52,16 @@ fn each_policy_syncs_as_often_as_it_says() {
 }
 
 #[test]
+fn a_write_that_changes_nothing_waits_for_the_write_that_it_found() {
+    let server = Server::start(&["--appendonly", "yes", "--appendfsync", "always"]);
+    let (mut first, mut second) = (server.client(), server.client());
+    first.send(&format!("SET large {}", "v".repeat(30 << 20)));
+    eventually_eq(|| second.run("EXISTS large"), 1);
+    assert_eq!(second.run("SETNX large other"), 0);
+    assert_eq!(second.info("persistence").number("aof_unsynced_bytes"), 0);
+}
+
+#[test]
 fn replay_does_not_expire_keys_on_the_way() {
     let mut server = Server::start(&LOGGED);
     let mut client = server.client();

@@ -111,3 +111,14 @@ fn blocked_clients_are_served_in_order_and_a_departed_one_takes_nothing() {
     }
     assert_eq!(server.run("LRANGE queue 0 -1"), ["c"]);
 }
+
+#[test]
+fn a_message_from_the_clients_own_script_is_a_push_after_the_reply() {
+    let server = Server::start(&[]);
+    let mut client = server.client().resp3();
+    client.ok("SUBSCRIBE news");
+    assert_eq!(client.call(&["EVAL", "return redis.call('publish', 'news', 'hello')", "0"]), 1);
+    let mut header = [0; 4];
+    client.stream().read_exact(&mut header).unwrap();
+    assert_eq!(&header, b">3\r\n");
+}

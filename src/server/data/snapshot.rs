@@ -1,7 +1,7 @@
 //! Taking snapshots while commands go on.
 //!
-//! The data thread copies keys out of a capture (see the `store` module) a little each turn, and a thread of the
-//! snapshot's own encodes and writes them. The walk waits when that thread falls behind; writes never do, and what
+//! The data thread copies keys out of a capture (see the `store` module) a little each turn, and the encoder
+//! thread encodes and writes them. The walk waits when that thread falls behind; writes never do, and what
 //! they copy is queued. One snapshot runs at a time, and the others wait in line.
 
 use std::collections::VecDeque;
@@ -12,7 +12,7 @@ use std::sync::{Arc, mpsc};
 use super::Position;
 use crate::rdb::{Dialect, Writer};
 use crate::server::Server;
-use crate::server::background::{Mailbox, spawn};
+use crate::server::background::Mailbox;
 use crate::store::Batch;
 
 /// The walk goes on while less than this waits to be encoded.
@@ -46,13 +46,28 @@ impl Header {
     }
 }
 
+/// Copies on their way to the encoder. They count as queued until dropped, whether or not they were encoded.
+struct Queued {
+    batch: Batch,
+    total: Arc<AtomicUsize>,
+    mailbox: Mailbox,
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        let weight = std::mem::take(&mut self.batch).weight();
+        let before = self.total.fetch_sub(weight, Relaxed);
+        if before >= QUEUE_BYTES / 2 && before - weight < QUEUE_BYTES / 2 {
+            self.mailbox.wake();
+        }
+    }
+}
+
 /// The encoding thread's end of a snapshot.
 pub struct Source {
     header: Header,
     /// `None` marks the end; a channel that closes without it was cancelled.
-    batches: mpsc::Receiver<Option<Batch>>,
-    queued: Arc<AtomicUsize>,
-    mailbox: Mailbox,
+    batches: mpsc::Receiver<Option<Queued>>,
 }
 
 impl Source {
@@ -62,20 +77,16 @@ impl Source {
 
     pub fn write_to<W: Write>(self, sink: W, dialect: Dialect) -> io::Result<W> {
         let mut writer = self.header.write(sink, dialect)?;
-        while let Some(batch) = self.batches.recv().map_err(|_| io::Error::other("the snapshot was cancelled"))? {
+        while let Some(queued) = self.batches.recv().map_err(|_| io::Error::other("the snapshot was cancelled"))? {
+            let batch = &queued.batch;
             batch.entries().try_for_each(|entry| writer.entry(batch.db, entry.key, entry.value, entry.expires_at))?;
-            let before = self.queued.fetch_sub(batch.weight(), Relaxed);
-            if before >= QUEUE_BYTES / 2 && before - batch.weight() < QUEUE_BYTES / 2 {
-                self.mailbox.wake();
-            }
         }
         writer.finish()
     }
 }
 
 struct Running {
-    batches: mpsc::Sender<Option<Batch>>,
-    queued: Arc<AtomicUsize>,
+    batches: mpsc::Sender<Option<Queued>>,
     /// Its consumer has enough for now.
     is_held: bool,
 }
@@ -86,6 +97,7 @@ type Request = Box<dyn FnOnce(&mut Server)>;
 pub struct Snapshots {
     running: Option<Running>,
     waiting: VecDeque<Request>,
+    queued: Arc<AtomicUsize>,
     /// Counts the snapshots begun, and so names the running one.
     serial: u64,
 }
@@ -93,7 +105,7 @@ pub struct Snapshots {
 impl Snapshots {
     /// Memory taken by copies that wait to be encoded.
     pub fn queued_bytes(&self) -> usize {
-        self.running.as_ref().map_or(0, |running| running.queued.load(Relaxed))
+        self.queued.load(Relaxed)
     }
 }
 
@@ -136,14 +148,11 @@ impl Server {
         self.snapshots.waiting.push_back(Box::new(|server| {
             let (dialect, mailbox) = (server.file_dialect(), server.mailbox.clone());
             let (_, source) = server.begin_snapshot(true);
-            let work = move || {
+            server.encoder.run(move || {
                 let position = source.position();
                 let result = source.write_to(sink, dialect).map(|sink| (sink, position));
                 mailbox.send(|server| done(server, result));
-            };
-            if let Err(error) = spawn("snapshot", work) {
-                tracing::error!("cannot start a thread to write a snapshot: {error}");
-            }
+            });
         }));
     }
 
@@ -158,16 +167,12 @@ impl Server {
     /// Begins a snapshot of this moment, which lies between units, and returns its number. The slot must be free.
     pub fn begin_snapshot(&mut self, with_keys: bool) -> (u64, Source) {
         let (sender, batches) = mpsc::channel();
-        let queued = Arc::new(AtomicUsize::new(0));
         if with_keys {
             self.keyspace.begin_capture();
         }
-        self.snapshots.running = Some(Running { batches: sender, queued: queued.clone(), is_held: false });
+        self.snapshots.running = Some(Running { batches: sender, is_held: false });
         self.snapshots.serial += 1;
-        (
-            self.snapshots.serial,
-            Source { header: self.snapshot_header(), batches, queued, mailbox: self.mailbox.clone() },
-        )
+        (self.snapshots.serial, Source { header: self.snapshot_header(), batches })
     }
 
     pub fn hold_snapshot(&mut self, serial: u64, is_held: bool) {
@@ -184,7 +189,7 @@ impl Server {
 
     pub fn can_advance_snapshot(&self) -> bool {
         match &self.snapshots.running {
-            Some(running) => !running.is_held && running.queued.load(Relaxed) < QUEUE_BYTES,
+            Some(running) => !running.is_held && self.snapshots.queued_bytes() < QUEUE_BYTES,
             None => self.keyspace.is_capturing() || self.is_snapshot_awaited(),
         }
     }
@@ -203,16 +208,18 @@ impl Server {
             // A cancelled capture only has marks to reset.
             return self.keyspace.advance_capture(segments * 16, drop);
         };
+        let mut has_failed = false;
         self.keyspace.advance_capture(segments, |batch| {
-            running.queued.fetch_add(batch.weight(), Relaxed);
-            // If the encoder has failed, that is noticed below.
-            let _ = running.batches.send(Some(batch));
+            let (total, mailbox) = (self.snapshots.queued.clone(), self.mailbox.clone());
+            total.fetch_add(batch.weight(), Relaxed);
+            has_failed |= running.batches.send(Some(Queued { batch, total, mailbox })).is_err();
         });
-        if !self.keyspace.is_capturing() {
+        if has_failed {
+            self.cancel_snapshot(self.snapshots.serial);
+        } else if !self.keyspace.is_capturing() {
+            // An encoder that fails now reports that itself.
             let _ = running.batches.send(None);
             self.snapshots.running = None;
-        } else if Arc::strong_count(&running.queued) == 1 {
-            self.cancel_snapshot(self.snapshots.serial);
         }
     }
 }

@@ -34,9 +34,13 @@ pub struct Output {
     pub is_stalled: bool,
     /// Whether a command since the hold was opened looked at the data.
     pub saw_data: bool,
+    /// Whether one was a write. Even one that changed nothing confirms what it found.
+    pub saw_write: bool,
+    /// The client's protocol while its reply buffer is swapped for a script's.
+    pub own_resp3: Option<bool>,
     holds: VecDeque<Hold>,
-    /// Where the replies of the running requests begin, and the client's write offset before them.
-    opened: Option<(usize, u64)>,
+    /// Where the replies of the running requests begin.
+    opened: Option<usize>,
     /// Messages for a client whose own command is running; they must not land inside its reply.
     deferred: Vec<u8>,
     is_throttled: bool,
@@ -71,21 +75,21 @@ impl Server {
     /// Comes before running commands for a client.
     pub fn open_hold(&mut self, key: ClientKey) {
         let client = &mut self.clients[key];
-        client.output.opened = Some((client.out.bytes().len(), client.write_offset));
-        client.output.saw_data = false;
+        client.output.opened = Some(client.out.bytes().len());
+        (client.output.saw_data, client.output.saw_write) = (false, false);
     }
 
     /// Holds the replies written since [`Server::open_hold`], if they are not safe to send yet.
     pub fn close_hold(&mut self, key: ClientKey) {
         let (confirmed, stored) = self.safe_offsets();
         let client = &mut self.clients[key];
-        let Some((position, earlier_write)) = client.output.opened.take() else { return };
+        let Some(position) = client.output.opened.take() else { return };
         let last = client.output.holds.back().copied().unwrap_or_default();
         let hold = Hold {
             position,
             replicated: if client.output.saw_data { self.replication.last_write } else { last.replicated },
             // Only writers wait for the disk: one that is full must not stop reads.
-            stored: if client.write_offset == earlier_write { last.stored } else { client.write_offset },
+            stored: if client.output.saw_write { self.replication.last_write } else { last.stored },
         };
         if hold.replicated > confirmed.max(last.replicated) || hold.stored > stored.max(last.stored) {
             client.output.holds.push_back(hold);
@@ -109,7 +113,7 @@ impl Server {
     pub fn push_to(&mut self, key: ClientKey, write: impl FnOnce(&mut Reply)) {
         let client = &mut self.clients[key];
         if self.current == Some(key) {
-            let mut message = Reply::new(client.out.is_resp3());
+            let mut message = Reply::new(client.output.own_resp3.unwrap_or(client.out.is_resp3()));
             write(&mut message);
             client.output.deferred.extend_from_slice(message.bytes());
         } else {

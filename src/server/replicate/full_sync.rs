@@ -12,7 +12,7 @@ use super::replicas::{Replica, Stage};
 use crate::rdb::Dialect;
 use crate::replication::{Log, ReplicationId};
 use crate::server::Server;
-use crate::server::background::{Mailbox, spawn};
+use crate::server::background::Mailbox;
 
 /// The walk waits while the fastest replica has this much still to be sent.
 const WINDOW: u64 = 2 * 1024 * 1024;
@@ -132,7 +132,7 @@ impl Server {
         let (sender, pieces) = mpsc::sync_channel(16);
         let pipe = Pipe { pieces: sender, mailbox: self.mailbox.clone() };
         // If nobody listens any more, the snapshot was cancelled.
-        spawn("snapshot", move || _ = pipe.send(source.write_to(&pipe, dialect).map(|_| None)))?;
+        self.encoder.run(move || _ = pipe.send(source.write_to(&pipe, dialect).map(|_| None)));
         let (marker, may_spill) = (form.is_marked.then(super::random_id), scratch_file().is_ok());
         let (log, spill) = Default::default();
         self.replication.full_syncs.push(FullSync {

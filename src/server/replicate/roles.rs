@@ -89,7 +89,7 @@ impl Server {
 
     /// The offsets that clients remember mean nothing in another history.
     pub(super) fn forget_client_offsets(&mut self) {
-        for key in self.clients.select(|client| client.write_offset > 0) {
+        for key in self.clients.select(|client| client.write_offset > 0 || client.output.is_held()) {
             self.clients[key].write_offset = 0;
             if self.clients[key].output.is_held() {
                 self.close_client(key, "its writes were replaced before they were confirmed");

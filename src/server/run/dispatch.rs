@@ -126,6 +126,7 @@ impl Server {
     #[inline]
     pub fn call(&mut self, key: ClientKey, command: &'static Command, args: &[&[u8]], bytes: Option<&[u8]>) -> Outcome {
         let (began, start, db) = (self.now, self.clients[key].out.bytes().len(), self.clients[key].db);
+        self.clients[key].output.saw_write |= command.has(WRITE);
         let outcome = match command.run {
             Run::Data(handler) => {
                 let mut call = Call::new(args, &mut self.clients[key].out, &mut self.keyspace, &mut self.context, db);
@@ -176,7 +177,9 @@ impl Server {
     ) -> Outcome {
         self.context.may_block = false;
         std::mem::swap(&mut self.clients[key].out, out);
+        self.clients[key].output.own_resp3 = Some(out.is_resp3());
         let outcome = self.call(key, command, args, None);
+        self.clients[key].output.own_resp3 = None;
         std::mem::swap(&mut self.clients[key].out, out);
         outcome
     }
