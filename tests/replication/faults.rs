@@ -205,3 +205,12 @@ fn a_replica_with_no_room_for_two_copies_drops_the_old_one() {
     proxy.resume();
     assert_converges(&primary, &replica);
 }
+
+#[test]
+fn a_replica_that_cannot_hold_the_data_is_refused_in_a_way_that_makes_it_back_off() {
+    let primary = Server::start(&[]);
+    primary.client().pipeline(["HSET hash field value", "HEXPIRE hash 1000 FIELDS 1 field"]);
+    let replica = Server::of(Kind::Redis7).replica_of(primary.port()).start();
+    replica.wait_for_log("-NOMASTERLINK cannot sync: some hash fields have expiry times");
+    assert!(!replica.log().contains("Retrying with SYNC"));
+}

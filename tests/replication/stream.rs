@@ -128,9 +128,10 @@ fn a_transaction_that_changes_the_role_keeps_data_and_stream_alike() {
     let (server, replica) = pair(&[], &[]);
     let nowhere = Port::reserve();
     let demote = format!("REPLICAOF 127.0.0.1 {}", nowhere.number());
-    let replies =
-        server.client().pipeline(["MULTI", "SET a 1", &demote, "SET b 2", "REPLICAOF NO ONE", "SET c 3", "EXEC"]);
-    replies[6].items()[2].assert_error("READONLY");
+    let replies = server.client().pipeline(["MULTI", "SET a 1", &demote, "SET b 2", "EXEC"]);
+    assert_eq!(replies[4], ["OK", "OK", "OK"]);
+    assert_eq!(field(&server, "role"), "slave");
+    server.run("REPLICAOF NO ONE");
     assert_converges(&server, &replica);
-    assert_eq!(replica.run("EXISTS a b c"), 2);
+    assert_eq!((replica.run("EXISTS a b").integer(), syncs(&server)), (2, (1, 1)));
 }

@@ -82,9 +82,9 @@ impl Proxy {
         self.change(State::cut);
     }
 
-    /// Ends a pause or a cut.
+    /// Ends a pause or a cut, and calls off one that is yet to come.
     pub fn resume(&self) {
-        self.change(|state| (state.paused, state.cut) = (false, false));
+        self.change(|state| (state.paused, state.cut, state.trap) = (false, false, None));
     }
 
     /// Cuts after exactly this many more bytes downstream.

@@ -152,9 +152,9 @@ impl Server {
 
     fn handle_end(&mut self, key: ClientKey, reason: &str) {
         let client = &self.clients[key];
-        if client.peer != Peer::Normal || client.wait.is_some() {
+        if client.peer != Peer::Normal {
             self.close_client(key, reason);
-        } else if !self.clients.is_ready(key) {
+        } else if client.wait.is_some() || !self.clients.is_ready(key) {
             // A client may shut down its own half and still wait for the replies.
             self.clients[key].is_readable = false;
             self.close_after_replies(key);

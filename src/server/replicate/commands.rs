@@ -5,6 +5,7 @@ use crate::commands::{Command, Error, Outcome, integer, is};
 use crate::replication::ReplicationId;
 use crate::resp::number::parse_integer;
 use crate::server::clients::Peer;
+use crate::server::config::PrimaryAddress;
 use crate::server::{ClientKey, Server};
 
 impl Server {
@@ -30,6 +31,7 @@ impl Server {
             return Err("ERR REPLICAOF not allowed while failing over.".into());
         }
         if is(host, "no") && is(port, "one") {
+            (self.replication.deferred_upstream, self.config.replicaof) = (None, None);
             if !self.replication.is_primary() {
                 // What a transaction did while this was a replica belongs in no stream.
                 self.end_unit();
@@ -47,11 +49,24 @@ impl Server {
         let current = self.replication.link().map(|link| &link.upstream);
         if current.is_some_and(|current| current.host.eq_ignore_ascii_case(&host) && current.port == port) {
             self.clients[key].out.status("OK Already connected to specified master");
+            return Ok(());
+        }
+        if self.replication.is_primary() && !self.context.may_block {
+            // The transaction's later writes would be in the data but in no stream, which no partial resync repairs.
+            self.config.replicaof = Some(PrimaryAddress { host: host.clone(), port });
+            self.replication.deferred_upstream = Some(Upstream::at(host, port));
         } else {
             self.follow(Upstream::at(host, port));
-            self.clients[key].out.ok();
         }
+        self.clients[key].out.ok();
         Ok(())
+    }
+
+    /// Carries out a `REPLICAOF` that a primary was given inside a transaction.
+    pub fn finish_deferred_demotion(&mut self) {
+        if let Some(upstream) = self.replication.deferred_upstream.take() {
+            self.follow(upstream);
+        }
     }
 
     fn replconf(&mut self, key: ClientKey, args: &[&[u8]]) -> Outcome {

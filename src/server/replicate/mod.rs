@@ -66,6 +66,8 @@ pub struct Replication {
     last_second: Instant,
     replay: replay::Replay,
     handover: Option<handover::Handover>,
+    /// The primary to follow once the running transaction has ended.
+    deferred_upstream: Option<Upstream>,
 }
 
 pub fn random_id() -> ReplicationId {
@@ -95,6 +97,7 @@ impl Replication {
             last_second: Instant::now(),
             replay: Default::default(),
             handover: None,
+            deferred_upstream: None,
         }
     }
 

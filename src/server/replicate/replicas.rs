@@ -91,7 +91,8 @@ impl Server {
         }
         if introduction.dialect(self.has_field_expiry()).is_none() {
             tracing::warn!("refusing to sync {}: {NO_FIELD_EXPIRY}", client.address);
-            return Err(format!("ERR cannot sync: {NO_FIELD_EXPIRY}").into());
+            // After any other code, Redis tries again at once and without end.
+            return Err(format!("NOMASTERLINK cannot sync: {NO_FIELD_EXPIRY}").into());
         }
 
         let log = &self.replication.log;

@@ -113,20 +113,17 @@ impl Server {
             return Ok(());
         }
         self.clients[key].out.array(transaction.len());
-        let was_primary = self.replication.is_primary();
         for (command, args) in &transaction.queue {
             let args = borrowed(args);
             self.context.may_block = false;
             self.refresh_observers();
             if let Err(denial) = self.check_permission(key, command, &args, acl::Context::Transaction) {
                 self.reply_error(key, &denial.error(command, &args).into());
-            } else if command.has(WRITE) && was_primary && !self.replication.is_primary() {
-                // It would be in the data but in no stream, which a partial resync could not repair.
-                self.reply_error(key, &"READONLY You can't write against a read only replica.".into());
             } else {
                 let _ = self.call(key, command, &args, None);
             }
         }
+        self.finish_deferred_demotion();
         Ok(())
     }
 
