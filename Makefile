@@ -17,6 +17,7 @@ demo: ## Run a store on a real Kubernetes on this machine, and kill its primary
 
 test: ## Run every test that needs no cluster
 	tests/support/get-peers
+	tests/backup/get-object-stores
 	cargo test --locked
 
 e2e: ## Run the cluster tests; TESTS=NAME picks some

@@ -142,6 +142,110 @@ spec:
                 x-kubernetes-validations:
                 - message: secretKey needs secretName
                   rule: has(self.secretName) || self.secretKey == 'password'
+              backup:
+                description: Where backups go, and when they are made. A change restarts nothing.
+                properties:
+                  destination:
+                    description: >-
+                      The folder for backups. The files go to NAMESPACE/STORE/ below it, so stores
+                      can share one.
+                    properties:
+                      endpoint:
+                        description: >-
+                          The service's address, if it is not the cloud's own, such as
+                          https://minio.storage.svc:9000. With http:// the data travels unencrypted.
+                        maxLength: 512
+                        pattern: ^https?://[-.:\[\]a-zA-Z0-9]+(/[-._a-zA-Z0-9]*)*$
+                        type: string
+                      region:
+                        description: The region of an S3 bucket. The default is us-east-1.
+                        maxLength: 64
+                        pattern: ^[a-zA-Z0-9][-_a-zA-Z0-9]*$
+                        type: string
+                      secretName:
+                        description: >-
+                          A Secret in the store's namespace. For S3 it holds AWS_ACCESS_KEY_ID,
+                          AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN; for GCS, GOOGLE_SERVICE_ACCOUNT_KEY;
+                          for Azure, AZURE_STORAGE_ACCOUNT_KEY. With ca.crt, that authority is trusted too.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      serviceAccountName:
+                        description: "Instead of a Secret: a service account in the store's namespace that the cloud's workload identity lets into the bucket. It is refused in the operator's own namespace."
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: >-
+                          s3://BUCKET/PATH, gs://BUCKET/PATH or az://ACCOUNT/CONTAINER/PATH. The bucket
+                          must exist.
+                        maxLength: 1024
+                        pattern: ^(s3://|gs://|az://[a-z0-9]+/)[a-zA-Z0-9][-._a-zA-Z0-9]*(/[^/]+)*/?$
+                        type: string
+                    required:
+                    - url
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either secretName, or serviceAccountName for workload identity
+                      rule: has(self.secretName) != has(self.serviceAccountName)
+                    - message: region applies only to s3:// URLs
+                      rule: "!has(self.region) || self.url.startsWith('s3:')"
+                  keep:
+                    default: 7
+                    description: "How many completed backups of the schedule are kept: 1 to 1000. Older ones are deleted with their files. Backups on request are never deleted."
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  resources:
+                    description: >-
+                      The requests and limits of the pod that makes a backup. By default it requests
+                      100m of CPU and 64Mi of memory, and may use 512Mi, which is enough for a store of
+                      400 GB.
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  schedule:
+                    description: >-
+                      When to back up, in the five fields of cron and in UTC, such as "0 3 * * *". Of
+                      the times that have been missed since the store was made, the last is made up
+                      for. Without it there are only backups on request.
+                    maxLength: 128
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        schedule must have the five fields of cron, such as '0 3 * * *', or be like
+                        @daily
+                      rule: self.matches('^(@(hourly|daily|weekly|monthly|yearly)|[^ ]+( +[^ ]+){4})$')
+                  timeout:
+                    default: 21600s
+                    description: "How long a backup may take, with its retries, before it fails: 10s to 48h."
+                    maxLength: 16
+                    pattern: ^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: timeout must be between 10s and 48h
+                      rule: duration(self) >= duration('10s') && duration(self) <= duration('48h')
+                required:
+                - destination
+                type: object
               config:
                 additionalProperties:
                   x-kubernetes-preserve-unknown-fields: true
@@ -895,6 +999,73 @@ spec:
                       x-kubernetes-int-or-string: true
                     type: object
                 type: object
+              restore:
+                description: >-
+                  The data that the store starts from. It is loaded once, before the store first
+                  serves, and never over existing data. It can be removed later, but not added or
+                  changed.
+                properties:
+                  backup:
+                    description: A StoreBackup in the store's namespace. The store waits until it is Completed.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  file:
+                    description: "Instead of a StoreBackup: an RDB file of Replistore, Redis or Valkey in a bucket."
+                    properties:
+                      endpoint:
+                        description: >-
+                          The service's address, if it is not the cloud's own, such as
+                          https://minio.storage.svc:9000. With http:// the data travels unencrypted.
+                        maxLength: 512
+                        pattern: ^https?://[-.:\[\]a-zA-Z0-9]+(/[-._a-zA-Z0-9]*)*$
+                        type: string
+                      region:
+                        description: The region of an S3 bucket. The default is us-east-1.
+                        maxLength: 64
+                        pattern: ^[a-zA-Z0-9][-_a-zA-Z0-9]*$
+                        type: string
+                      secretName:
+                        description: >-
+                          A Secret in the store's namespace. For S3 it holds AWS_ACCESS_KEY_ID,
+                          AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN; for GCS, GOOGLE_SERVICE_ACCOUNT_KEY;
+                          for Azure, AZURE_STORAGE_ACCOUNT_KEY. With ca.crt, that authority is trusted too.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      serviceAccountName:
+                        description: "Instead of a Secret: a service account in the store's namespace that the cloud's workload identity lets into the bucket. It is refused in the operator's own namespace."
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                      url:
+                        description: >-
+                          s3://BUCKET/PATH, gs://BUCKET/PATH or az://ACCOUNT/CONTAINER/PATH. The bucket
+                          must exist.
+                        maxLength: 1024
+                        pattern: ^(s3://|gs://|az://[a-z0-9]+/)[a-zA-Z0-9][-._a-zA-Z0-9]*(/[^/]+)*/?$
+                        type: string
+                    required:
+                    - url
+                    type: object
+                    x-kubernetes-validations:
+                    - message: give either secretName, or serviceAccountName for workload identity
+                      rule: has(self.secretName) != has(self.serviceAccountName)
+                    - message: region applies only to s3:// URLs
+                      rule: "!has(self.region) || self.url.startsWith('s3:')"
+                  sha256:
+                    description: >-
+                      The SHA-256 that `file` must have. The checksum inside the file is verified
+                      with or without it.
+                    maxLength: 64
+                    pattern: ^[0-9a-fA-F]{64}$
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: give either backup or file
+                  rule: has(self.backup) != has(self.file)
+                - message: sha256 goes with file; a backup has its own
+                  rule: "!has(self.sha256) || has(self.file)"
               sentinel:
                 description: >-
                   Makes the Service NAME-sentinel, which answers Sentinel discovery on port
@@ -1011,11 +1182,28 @@ spec:
                 tls cannot be turned on or off, since members and clients could not all change
                 at once
               rule: has(self.tls) == has(oldSelf.tls)
+            - message: "restore cannot be added or changed, since it applies only to a new store: make a new store instead"
+              rule: "!has(self.restore) || (has(oldSelf.restore) && self.restore == oldSelf.restore)"
             - message: "hibernate needs storage: without volumes, stopping every pod would lose the data"
               rule: "!self.hibernate || has(self.storage)"
           status:
             description: "The observed state of the store. Live offsets and lag are not here, so that a healthy store causes no API writes: `kubectl replistore status` shows them."
             properties:
+              backup:
+                description: The latest backups.
+                properties:
+                  lastCompleted:
+                    description: The StoreBackup that completed last.
+                    type: string
+                  lastCompletedAt:
+                    description: The moment whose data that backup holds.
+                    format: date-time
+                    type: string
+                  lastScheduledAt:
+                    description: The last time of the schedule for which a StoreBackup was made.
+                    format: date-time
+                    type: string
+                type: object
               conditions:
                 description: >-
                   Ready (the store serves), Writable (it takes writes), Degraded (a member is
@@ -1121,6 +1309,11 @@ spec:
                   The last value of the annotation replistore.io/restart that the operator has
                   taken up.
                 type: string
+              restoredFrom:
+                description: >-
+                  The backup or file that the store started from. Once it is set, spec.restore
+                  has no further effect.
+                type: string
               selector:
                 description: The pods' label selector, for the scale subresource.
                 type: string
@@ -1142,4 +1335,190 @@ spec:
         labelSelectorPath: .status.selector
         specReplicasPath: .spec.replicas
         statusReplicasPath: .status.replicas
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: storebackups.replistore.io
+spec:
+  group: replistore.io
+  names:
+    kind: StoreBackup
+    plural: storebackups
+    shortNames:
+    - rbackup
+    singular: storebackup
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.store
+      name: Store
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.conditions[0].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.bytes
+      name: Bytes
+      type: integer
+    - jsonPath: .status.url
+      name: URL
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          One snapshot of a ReplicatedStore, as a plain RDB file in the bucket that the
+          store's spec.backup names. It outlives its store, and deleting it leaves the file
+          in the bucket.
+        properties:
+          spec:
+            description: "What to back up. It cannot change: make another StoreBackup instead."
+            properties:
+              store:
+                description: The ReplicatedStore, in the same namespace.
+                maxLength: 52
+                minLength: 1
+                pattern: ^[a-z][-a-z0-9]*$
+                type: string
+            required:
+            - store
+            type: object
+            x-kubernetes-validations:
+            - message: "a backup's spec cannot change: make another StoreBackup"
+              rule: self == oldSelf
+          status:
+            description: How far the backup is, and where its file is.
+            properties:
+              bytes:
+                description: The file's size.
+                minimum: 0.0
+                type: integer
+              conditions:
+                description: "Completed: whether a store can be restored from this backup. If not, its message says why and what to do."
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              destination:
+                description: >-
+                  The folder that the file is written to, and the way into it, as they were when
+                  the backup started.
+                properties:
+                  endpoint:
+                    description: >-
+                      The service's address, if it is not the cloud's own, such as
+                      https://minio.storage.svc:9000. With http:// the data travels unencrypted.
+                    maxLength: 512
+                    pattern: ^https?://[-.:\[\]a-zA-Z0-9]+(/[-._a-zA-Z0-9]*)*$
+                    type: string
+                  region:
+                    description: The region of an S3 bucket. The default is us-east-1.
+                    maxLength: 64
+                    pattern: ^[a-zA-Z0-9][-_a-zA-Z0-9]*$
+                    type: string
+                  secretName:
+                    description: >-
+                      A Secret in the store's namespace. For S3 it holds AWS_ACCESS_KEY_ID,
+                      AWS_SECRET_ACCESS_KEY and perhaps AWS_SESSION_TOKEN; for GCS, GOOGLE_SERVICE_ACCOUNT_KEY;
+                      for Azure, AZURE_STORAGE_ACCOUNT_KEY. With ca.crt, that authority is trusted too.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  serviceAccountName:
+                    description: "Instead of a Secret: a service account in the store's namespace that the cloud's workload identity lets into the bucket. It is refused in the operator's own namespace."
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  url:
+                    description: >-
+                      s3://BUCKET/PATH, gs://BUCKET/PATH or az://ACCOUNT/CONTAINER/PATH. The bucket
+                      must exist.
+                    maxLength: 1024
+                    pattern: ^(s3://|gs://|az://[a-z0-9]+/)[a-zA-Z0-9][-._a-zA-Z0-9]*(/[^/]+)*/?$
+                    type: string
+                required:
+                - url
+                type: object
+                x-kubernetes-validations:
+                - message: give either secretName, or serviceAccountName for workload identity
+                  rule: has(self.secretName) != has(self.serviceAccountName)
+                - message: region applies only to s3:// URLs
+                  rule: "!has(self.region) || self.url.startsWith('s3:')"
+              finishedAt:
+                description: When the backup completed or failed.
+                format: date-time
+                type: string
+              offset:
+                description: The replication offset of the snapshot.
+                minimum: 0.0
+                type: integer
+              phase:
+                default: Pending
+                description: >-
+                  Pending, Running, and then Completed or Failed. One that retention has given up
+                  is Expiring until its file is deleted.
+                enum:
+                - Pending
+                - Running
+                - Completed
+                - Failed
+                - Expiring
+                type: string
+              sha256:
+                description: >-
+                  The file's SHA-256, as `sha256sum` prints it. The file was read back and found
+                  to have it.
+                type: string
+              startedAt:
+                description: When the operator started the backup.
+                format: date-time
+                type: string
+              takenAt:
+                description: The moment whose data the file holds.
+                format: date-time
+                type: string
+              url:
+                description: The file.
+                type: string
+            type: object
+        required:
+        - spec
+        title: StoreBackup
+        type: object
+    served: true
+    storage: true
+    subresources:
       status: {}

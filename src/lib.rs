@@ -24,6 +24,9 @@ mod persistence;
 mod server;
 
 #[cfg(feature = "operator")]
+mod backup;
+
+#[cfg(feature = "operator")]
 mod api;
 
 #[cfg(feature = "operator")]

@@ -1,8 +1,9 @@
-//! The `ReplicatedStore` resource.
+//! The `ReplicatedStore` and `StoreBackup` resources.
 //!
-//! The doc comments on its fields become the schema's descriptions, which `kubectl explain` prints.
+//! The doc comments on their fields become the schema's descriptions, which `kubectl explain` prints.
 
 mod auth;
+pub mod backup;
 mod config;
 mod crd;
 mod manifest;

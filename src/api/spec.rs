@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::auth::{Auth, Tls};
+use super::backup::{BackupSettings, Restore};
 use super::names;
 use super::pod::{NetworkPolicySettings, PodSettings, ServiceSettings};
 use super::sentinel::SentinelSettings;
@@ -60,6 +61,10 @@ const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
     {
         "rule": "has(self.tls) == has(oldSelf.tls)",
         "message": "tls cannot be turned on or off, since members and clients could not all change at once",
+    },
+    {
+        "rule": "!has(self.restore) || (has(oldSelf.restore) && self.restore == oldSelf.restore)",
+        "message": "restore cannot be added or changed, since it applies only to a new store: make a new store instead",
     },
     {
         "rule": "!self.hibernate || has(self.storage)",
@@ -137,6 +142,15 @@ pub struct StoreSpec {
     /// Makes a NetworkPolicy that admits only the store's own pods, the operator and the clients listed here.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub network_policy: Option<NetworkPolicySettings>,
+
+    /// Where backups go, and when they are made. A change restarts nothing.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSettings>,
+
+    /// The data that the store starts from. It is loaded once, before the store first serves, and never over existing
+    /// data. It can be removed later, but not added or changed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<Restore>,
 
     /// Stops the operator from applying the spec and from repairing drift. Failover and routing go on.
     pub paused: bool,
@@ -230,6 +244,8 @@ impl Default for StoreSpec {
             service: None,
             sentinel: None,
             network_policy: None,
+            backup: None,
+            restore: None,
             paused: false,
             hibernate: false,
         }

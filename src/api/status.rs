@@ -4,6 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
+use super::backup::BackupSummary;
 use crate::failover::Record;
 
 /// The observed state of the store. Live offsets and lag are not here, so that a healthy store causes no API writes:
@@ -46,6 +47,14 @@ pub struct StoreStatus {
     /// The last value of the annotation replistore.io/restart that the operator has taken up.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restart: Option<String>,
+
+    /// The latest backups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backup: Option<BackupSummary>,
+
+    /// The backup or file that the store started from. Once it is set, spec.restore has no further effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restored_from: Option<String>,
 
     /// The generation of the spec that this status describes.
     #[serde(skip_serializing_if = "Option::is_none")]

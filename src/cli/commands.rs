@@ -10,7 +10,7 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::plugin;
-use crate::{api, local, operator};
+use crate::{api, backup, local, operator};
 
 const PLUGIN: &str = "kubectl-replistore";
 
@@ -54,7 +54,14 @@ enum Command {
     },
     #[command(flatten)]
     Plugin(plugin::Command),
-    /// Print the CustomResourceDefinition
+    /// Move RDB files to and from a bucket, as the pods of backups and restores do
+    Bucket {
+        #[command(flatten)]
+        logging: Logging,
+        #[command(flatten)]
+        options: backup::Options,
+    },
+    /// Print the CustomResourceDefinitions
     Crd,
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -93,6 +100,10 @@ pub fn run(arguments: Vec<OsString>) -> anyhow::Result<()> {
             block_on(operator::run(options))
         }
         Command::Plugin(command) => block_on(plugin::run(command)),
+        Command::Bucket { options, logging } => {
+            logging.start();
+            block_on(backup::run(options))
+        }
         Command::Crd => print(api::crd_yaml()?.as_bytes()),
         Command::Completions { shell } => {
             let mut script = Vec::new();

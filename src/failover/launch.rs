@@ -34,6 +34,10 @@ pub const SENTINEL_NAME: &str = "REPLISTORE_SENTINEL_NAME";
 /// `true` if discovery needs a login.
 pub const SENTINEL_PASSWORD_REQUIRED: &str = "REPLISTORE_SENTINEL_PASSWORD_REQUIRED";
 
+/// In the server's `dir`: the data that a restored store starts from, to which `dump.rdb` is a link. The server removes
+/// it once it has served its purpose.
+pub const SEED_FILE: &str = "replistore-seed.rdb";
+
 pub const DEFAULT_DATA_PORT: u16 = 6379;
 /// Leads to the primary, whichever member is asked.
 pub const DEFAULT_PRIMARY_PORT: u16 = 6380;

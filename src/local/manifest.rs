@@ -68,6 +68,7 @@ impl Wish {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'-';
         ensure!(!name.is_empty() && name.bytes().all(is_plain), "metadata.name must be letters, digits and hyphens");
 
+        ensure!(spec.restore.is_none(), "spec.restore works only in Kubernetes; here the store would start empty");
         let cluster_only = [
             ("image", spec.image.is_some()),
             ("auth", spec.auth != Default::default()),
@@ -75,6 +76,7 @@ impl Wish {
             ("pod", spec.pod.is_some()),
             ("service", spec.service.is_some()),
             ("networkPolicy", spec.network_policy.is_some()),
+            ("backup", spec.backup.is_some()),
             ("paused", spec.paused),
         ];
         for (field, _) in cluster_only.iter().filter(|(_, is_set)| *is_set) {

@@ -22,7 +22,7 @@ use super::objects::Kind;
 use crate::api::{ReplicatedStore, names};
 
 /// A watch that has gone silent is noticed only when it should have ended, so keep them short.
-const WATCH_SECONDS: u32 = 30;
+pub const WATCH_SECONDS: u32 = 30;
 
 /// One store that cannot be read must not stop the watch of all the others.
 type MaybeStore = DeserializeGuard<ReplicatedStore>;

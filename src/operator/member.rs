@@ -6,6 +6,7 @@ use k8s_openapi::api::core::v1::{ContainerStatus, Pod};
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
+use super::backup::restore;
 use super::objects::REVISION_ANNOTATION;
 use super::reason::{Finding, Reason};
 use crate::api::names;
@@ -29,6 +30,7 @@ pub struct Member {
     pub probe_passes: bool,
     /// Why Kubernetes cannot run it.
     pub trouble: Option<Finding>,
+    pub restore: Option<restore::Attempt>,
     pub state: MemberState,
     pub voter: bool,
     pub safe_to_stop: bool,
@@ -39,6 +41,7 @@ impl Member {
         let node = pod.spec.as_ref().and_then(|spec| spec.node_name.clone());
         let server = server_status(pod);
         let running = server.filter(|server| server.state.as_ref().is_some_and(|state| state.running.is_some()));
+        let restore = restore::Attempt::of(pod);
         Self {
             ordinal,
             name: pod.name_any(),
@@ -51,7 +54,8 @@ impl Member {
             role_label: pod.labels().get(names::ROLE_LABEL).cloned(),
             container: running.and_then(|server| server.container_id.clone()),
             probe_passes: server.is_some_and(|server| server.ready),
-            trouble: trouble(pod),
+            trouble: restore.as_ref().and_then(|attempt| attempt.trouble(&pod.name_any())).or_else(|| trouble(pod)),
+            restore,
             state: view.map_or(MemberState::Pending, |view| view.state),
             voter: view.is_some_and(|view| view.voter),
             safe_to_stop: view.is_some_and(|view| view.safe_to_stop),

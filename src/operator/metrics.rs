@@ -17,7 +17,7 @@ type Labels = [(&'static str, String); 2];
 /// A name, its help, and how to read it.
 type Metric<Source> = (&'static str, &'static str, fn(&Source) -> u64);
 
-const GAUGES: [Metric<Observed>; 5] = [
+const GAUGES: [Metric<Observed>; 6] = [
     ("wanted_members", "Members that the spec asks for; 0 while hibernating", |it| {
         if it.spec().hibernate { 0 } else { it.spec().replicas.into() }
     }),
@@ -29,6 +29,10 @@ const GAUGES: [Metric<Observed>; 5] = [
         it.view.as_ref().is_some_and(|view| view.unwritable.is_none()).into()
     }),
     ("epoch", "Rises with every election of a primary", |it| it.view.as_ref().map_or(0, |view| view.epoch)),
+    ("last_backup_timestamp_seconds", "When the latest completed backup was taken; 0 if there is none", |it| {
+        let taken = it.status().and_then(|status| status.backup.as_ref()?.last_completed_at.as_ref());
+        taken.map_or(0, |time| time.0.as_second().unsigned_abs())
+    }),
 ];
 
 const COUNTERS: [Metric<Counters>; 3] = [

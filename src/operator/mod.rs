@@ -11,6 +11,7 @@
 //! not tell again, so a replica may stop anywhere and another carries on.
 
 mod apply;
+mod backup;
 mod cache;
 mod connect;
 mod drift;
@@ -110,6 +111,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         // Only a replica that can see the cluster stands for election.
         tokio::select! {
             () = election.campaign(&lead) => Ok(()),
+            () = backup::run(operator.clone(), &options.namespaces) => Ok(()),
             result = dispatch(operator, changes, roster) => result,
         }
     };

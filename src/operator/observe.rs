@@ -8,9 +8,11 @@ use k8s_openapi::jiff::Timestamp;
 use kube::api::DynamicObject;
 use kube::{Api, Client, ResourceExt};
 
+use super::backup::restore;
 use super::cache::{Cache, StoreKey};
 use super::member::Member;
 use super::objects::{self, Kind, REVISION_ANNOTATION, STORE_UID_ANNOTATION};
+use crate::api::backup::StoreBackup;
 use crate::api::{ReplicatedStore, StoreSpec, StoreStatus, names};
 use crate::failover::{Record, View};
 
@@ -40,6 +42,8 @@ pub struct Workload {
 pub struct Existing {
     pub objects: BTreeMap<(Kind, String), Arc<DynamicObject>>,
     pub secrets: BTreeMap<String, Arc<Secret>>,
+    /// The one that the store has yet to start from.
+    pub backup: Option<StoreBackup>,
 }
 
 impl Observed {
@@ -141,6 +145,9 @@ impl Existing {
                 cached => cached,
             };
             existing.secrets.extend(secret.map(|secret| (name, secret)));
+        }
+        if let Some(name) = restore::awaited_backup(&observed.store) {
+            existing.backup = Api::namespaced(client.clone(), &key.namespace).get_opt(name).await?;
         }
         Ok(existing)
     }

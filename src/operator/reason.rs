@@ -16,6 +16,7 @@ pub enum Reason {
     Unschedulable,
     ImageUnavailable,
     Crashing,
+    RestoreFailed,
     Terminating,
     Unreachable,
     Syncing,
@@ -35,6 +36,8 @@ pub enum Reason {
     OnlyCopy,
     GrowingVolumes,
     ChangingRule,
+    Restoring,
+    InvalidBackup,
 }
 
 /// A reason, and a message that says what to do about it.

@@ -53,7 +53,7 @@ impl Tls {
 }
 
 #[expect(deprecated, reason = "the alternative adds post-quantum key exchange, at the price of a large C build")]
-fn provider() -> Arc<CryptoProvider> {
+pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 

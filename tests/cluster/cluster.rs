@@ -169,7 +169,7 @@ impl Namespace {
     /// `what` is a plural, or a plural, a slash and a name.
     pub fn get(&self, what: &str) -> Value {
         let group = match what.split('/').next().unwrap() {
-            "replicatedstores" => "apis/replistore.io/v1alpha1",
+            "replicatedstores" | "storebackups" => "apis/replistore.io/v1alpha1",
             "statefulsets" | "controllerrevisions" => "apis/apps/v1",
             "poddisruptionbudgets" => "apis/policy/v1",
             "networkpolicies" => "apis/networking.k8s.io/v1",

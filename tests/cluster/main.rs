@@ -6,6 +6,7 @@ mod cluster;
 mod ledger;
 mod store;
 
+mod backups;
 mod basics;
 mod changes;
 mod credentials;

@@ -103,7 +103,11 @@ impl<'a> Store<'a> {
     }
 
     pub fn pods(&self) -> BTreeMap<String, Value> {
-        self.namespace.list("pods").into_iter().map(|pod| (name_of(&pod).to_owned(), pod)).collect()
+        let labels = |pod: &Value| {
+            ["name", "instance"].map(|key| pod["metadata"]["labels"][format!("app.kubernetes.io/{key}")].clone())
+        };
+        let pods = self.namespace.list("pods").into_iter().filter(|pod| labels(pod) == ["replistore", self.name]);
+        pods.map(|pod| (name_of(&pod).to_owned(), pod)).collect()
     }
 
     pub fn node_of(&self, pod: &str) -> String {

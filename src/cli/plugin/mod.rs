@@ -1,5 +1,6 @@
 //! The commands for people. Those that change a store only annotate it and watch the operator act.
 
+mod backup;
 mod requests;
 mod status;
 mod tunnel;
@@ -57,6 +58,16 @@ pub enum Command {
         #[command(flatten)]
         wait: Wait,
     },
+    /// Back a store up to the bucket in its spec.backup, by making a StoreBackup
+    Backup {
+        #[command(flatten)]
+        target: Target,
+        /// The StoreBackup's name; by default the store's, with the time
+        #[arg(long, value_name = "NAME")]
+        backup_name: Option<String>,
+        #[command(flatten)]
+        wait: Wait,
+    },
     /// Run redis-cli against the primary, logged in. Needs kubectl and redis-cli
     Cli {
         #[command(flatten)]
@@ -100,6 +111,9 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Failover { target, wait, .. } => wait.until(requests::force(&target.connect().await?)).await,
         Command::Restart { target, wait } => wait.until(requests::restart(&target.connect().await?)).await,
+        Command::Backup { target, backup_name, wait } => {
+            wait.until(backup::back_up(&target.connect().await?, backup_name)).await
+        }
         Command::Cli { target, pod, arguments } => redis_cli(&target.connect().await?, pod, &arguments).await,
     }
 }

@@ -13,7 +13,7 @@ use super::Session;
 use crate::api::{ConditionType, StoreStatus, names};
 use crate::failover::{EventReason, Phase, Record, UnwritableReason};
 
-const POLL: Duration = Duration::from_millis(250);
+pub const POLL: Duration = Duration::from_millis(250);
 
 pub async fn switchover(session: &Session, to: Option<&str>) -> anyhow::Result<()> {
     let old = session.store().await?.status.and_then(|status| status.primary);

@@ -126,7 +126,7 @@ fn metadata(observed: &Observed, name: &str) -> Value {
     })
 }
 
-fn drop_nulls(value: &mut Value) {
+pub fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, field| !field.is_null());

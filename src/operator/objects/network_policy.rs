@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{Kind, Object, labels};
 use crate::api::names;
 use crate::failover::launch::{DEFAULT_DATA_PORT, DEFAULT_HTTP_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_SENTINEL_PORT};
+use crate::operator::backup;
 use crate::operator::observe::Observed;
 
 /// The name that the chart gives the operator's pods.
@@ -22,11 +23,15 @@ pub fn build(observed: &Observed, operator_namespace: &str) -> Option<Object> {
     });
     let ports: [Value; 4] = [DEFAULT_DATA_PORT, DEFAULT_PRIMARY_PORT, DEFAULT_HTTP_PORT, DEFAULT_SENTINEL_PORT]
         .map(|port| json!({"port": port}));
+    let backups = json!({
+        "from": [{"podSelector": {"matchLabels": backup::pod_labels(observed.name())}}],
+        "ports": [{"port": DEFAULT_DATA_PORT}],
+    });
     let body = json!({
         "spec": {
             "podSelector": members,
             "policyTypes": ["Ingress"],
-            "ingress": [{"from": [{"podSelector": members}, operator]}, {"from": clients, "ports": ports}],
+            "ingress": [{"from": [{"podSelector": members}, operator]}, {"from": clients, "ports": ports}, backups],
         },
     });
     Some(Object::new(observed, Kind::NetworkPolicy, observed.name().into(), body))

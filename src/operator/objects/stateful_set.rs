@@ -9,6 +9,7 @@ use super::{
 };
 use crate::api::{StoreSpec, VolumePolicy, names};
 use crate::failover::launch;
+use crate::operator::backup::restore;
 use crate::operator::observe::Observed;
 
 pub const DATA_DIR: &str = "/data";
@@ -35,6 +36,7 @@ pub fn build(
     replicas: u8,
     image: &str,
     revision: &str,
+    restore: Option<&restore::Source>,
     existing: Option<&DynamicObject>,
 ) -> Object {
     let (store, storage) = (observed.name(), observed.spec().storage.as_ref());
@@ -50,6 +52,8 @@ pub fn build(
             },
         }])
     });
+    let mut template = template(observed, image, revision);
+    restore.inspect(|source| source.add_to(&mut template, observed, image));
     let body = json!({
         "spec": {
             "replicas": replicas,
@@ -57,7 +61,7 @@ pub fn build(
             "podManagementPolicy": "Parallel",
             "updateStrategy": {"type": "OnDelete"},
             "selector": {"matchLabels": labels(store)},
-            "template": template(observed, image, revision),
+            "template": template,
             "volumeClaimTemplates": claims,
             "persistentVolumeClaimRetentionPolicy": {
                 "whenDeleted": storage.map_or(VolumePolicy::Retain, |storage| storage.when_deleted),
@@ -84,8 +88,6 @@ fn template(observed: &Observed, image: &str, revision: &str) -> Value {
         "maxSkew": 1, "topologyKey": "topology.kubernetes.io/zone", "whenUnsatisfiable": "ScheduleAnyway",
         "labelSelector": siblings,
     }]);
-    let unprivileged =
-        json!({"runAsUser": USER, "runAsGroup": USER, "fsGroup": USER, "fsGroupChangePolicy": "OnRootMismatch"});
 
     let certificates = certificates::FILES.into_iter().filter(|_| observed.spec().tls.is_some());
     let files =
@@ -108,7 +110,7 @@ fn template(observed: &Observed, image: &str, revision: &str) -> Value {
             "enableServiceLinks": false,
             "affinity": or(json!(pod.affinity), apart),
             "topologySpreadConstraints": or(json!(pod.topology_spread_constraints), over_zones),
-            "securityContext": or(json!(pod.security_context), unprivileged),
+            "securityContext": pod_security(observed.spec()),
             "nodeSelector": (!pod.node_selector.is_empty()).then_some(&pod.node_selector),
             "tolerations": pod.tolerations,
             "priorityClassName": pod.priority_class_name,
@@ -153,12 +155,25 @@ fn container(observed: &Observed, image: &str) -> Value {
             {"name": "secrets", "mountPath": SECRETS_DIR, "readOnly": true},
             {"name": "data", "mountPath": DATA_DIR},
         ],
-        "securityContext": {
-            "runAsNonRoot": true,
-            "allowPrivilegeEscalation": false,
-            "readOnlyRootFilesystem": true,
-            "capabilities": {"drop": ["ALL"]},
-            "seccompProfile": {"type": "RuntimeDefault"},
-        },
+        "securityContext": container_security(),
+    })
+}
+
+pub fn pod_security(spec: &StoreSpec) -> Value {
+    match spec.pod.as_ref().and_then(|pod| pod.security_context.as_ref()) {
+        Some(given) => json!(given),
+        None => {
+            json!({"runAsUser": USER, "runAsGroup": USER, "fsGroup": USER, "fsGroupChangePolicy": "OnRootMismatch"})
+        }
+    }
+}
+
+pub fn container_security() -> Value {
+    json!({
+        "runAsNonRoot": true,
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": {"drop": ["ALL"]},
+        "seccompProfile": {"type": "RuntimeDefault"},
     })
 }

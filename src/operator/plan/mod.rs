@@ -16,6 +16,7 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
 use serde_json::json;
 
+use super::backup::{self, restore};
 use super::drift;
 use super::objects::accounts::Accounts;
 use super::objects::secrets::{self, Credentials};
@@ -152,10 +153,16 @@ impl Planner<'_> {
         let image = image.as_deref().unwrap_or_default();
         let revision = stateful_set::revision(observed.spec(), image, &startup_digest, restart.as_deref());
         let set = self.existing.object(Kind::StatefulSet, store);
-        self.apply(stateful_set::build(observed, pods::count(observed), image, &revision, set));
+        let source = restore::source(observed, self.existing.backup.as_ref(), self.environment.namespace)?;
+        self.apply(stateful_set::build(observed, pods::count(observed), image, &revision, source.as_ref(), set));
+        match &source {
+            Some(source) if !observed.spec().hibernate => self.plan.pending.push(source.progress(observed)),
+            _ => self.plan.actions.extend(restore::abandon(observed, set.map(|set| &set.data["spec"]["template"]))),
+        }
         self.plan.actions.extend(pods::removals(observed, &revision));
         self.plan.pending.extend(pods::progress(observed, &revision));
         self.grow_claims();
+        self.plan.pending.extend(backup::mistake(observed, self.environment.namespace));
         Ok(())
     }
 

@@ -5,6 +5,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use super::Plan;
 use crate::api::{ConditionType, MemberStatus, Role, StoreStatus, names};
 use crate::failover::{MemberState, UnwritableReason};
+use crate::operator::backup::restore;
 use crate::operator::member::Member;
 use crate::operator::observe::Observed;
 use crate::operator::reason::{Finding, Reason};
@@ -35,8 +36,10 @@ pub fn status(observed: &Observed, plan: &Plan, failure: Option<&Finding>) -> St
         }
     };
     let writable = writable(observed);
+    let ready = ready(observed, &writable);
+    let restored_from = restore::outcome(observed, ready.holds);
     let verdicts = [
-        (ConditionType::Ready, ready(observed, &writable)),
+        (ConditionType::Ready, ready),
         (ConditionType::Writable, writable),
         (ConditionType::Degraded, degraded(observed)),
         (ConditionType::Progressing, progressing),
@@ -49,6 +52,7 @@ pub fn status(observed: &Observed, plan: &Plan, failure: Option<&Finding>) -> St
         image: plan.release.image.clone(),
         default_image: plan.release.default_image.clone(),
         restart: plan.release.restart.clone(),
+        restored_from,
         observed_generation: observed.store.metadata.generation,
         conditions: verdicts.into_iter().map(|(kind, verdict)| condition(observed, kind, verdict)).collect(),
         ..observed.status().cloned().unwrap_or_default()
@@ -137,7 +141,10 @@ fn degraded(observed: &Observed) -> Verdict {
     let mut findings: Vec<_> = (0..size).filter_map(|ordinal| ailment(observed, ordinal)).collect();
     // What needs a person comes before what will pass.
     findings.sort_by_key(|finding| {
-        !matches!(finding.reason, Reason::Unschedulable | Reason::ImageUnavailable | Reason::Crashing)
+        !matches!(
+            finding.reason,
+            Reason::Unschedulable | Reason::ImageUnavailable | Reason::Crashing | Reason::RestoreFailed
+        )
     });
     match findings.first() {
         None => verdict(false, Reason::Healthy.with("Every member is in sync.")),

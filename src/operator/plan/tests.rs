@@ -138,6 +138,7 @@ fn member(ordinal: u8, revision: Option<String>) -> Member {
         role_label: None,
         probe_passes: true,
         trouble: None,
+        restore: None,
         state: if ordinal == 0 { MemberState::Primary } else { MemberState::Replica },
         voter: true,
         safe_to_stop: false,

@@ -21,6 +21,9 @@ impl Server {
             self.disk.set_label(serde_json::to_vec(&lineage).expect("a lineage is plain data"), intact);
             managed.label = (lineage, intact);
         }
+        if duty != Duty::Idle && self.managed.as_mut().is_some_and(|it| std::mem::take(&mut it.seed_awaits_role)) {
+            self.discard_seed();
+        }
         match duty {
             Duty::Lead(lead) => self.lead(lead),
             _ if self.is_doing(&duty) => {}

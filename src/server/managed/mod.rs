@@ -17,6 +17,7 @@ mod metrics;
 mod plane;
 mod primary_port;
 mod secrets;
+mod seed;
 mod setup;
 
 use std::sync::Arc;
@@ -38,6 +39,8 @@ pub(super) struct Managed {
     followed_with: String,
     /// As last given to the disk.
     label: (Lineage, bool),
+    /// With no volume, the seed goes when the server gets its first role.
+    seed_awaits_role: bool,
     _volume: Option<Volume>,
 }
 
@@ -56,6 +59,10 @@ impl Server {
         let Setup { store, pod_name, pod_uid, secrets, volume, parent, runtime, plane: shared, .. } = setup;
 
         let recovered = self.disk.recovered();
+        // Only a log has a label, and a log holds all that the seed did.
+        if !recovered.label.is_empty() {
+            self.discard_seed();
+        }
         // Data with no readable lineage ranks below all other data, which is safe.
         let lineage: Lineage = serde_json::from_slice(&recovered.label).unwrap_or_default();
         let label = (lineage.clone(), recovered.whole);
@@ -88,6 +95,7 @@ impl Server {
             role: Role::Subordinate(Duty::Idle),
             followed_with: String::new(),
             label,
+            seed_awaits_role: volume.is_none(),
             _volume: volume,
         });
         Ok(())
