@@ -69,8 +69,8 @@ pub struct User {
     {"rule": "!(has(self.secretName) && has(self.hosts))", "message": "hosts cannot be added to your own certificate"},
 ]))]
 pub struct Tls {
-    /// A Secret of your own with tls.crt, tls.key and ca.crt, such as cert-manager writes. Without it the operator makes an
-    /// authority and a certificate, and renews both. A new certificate takes effect with no restart.
+    /// A Secret of your own with tls.crt, tls.key and ca.crt, such as cert-manager writes. Without it the operator
+    /// makes an authority and a certificate, and renews both. A new certificate takes effect with no restart.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253), pattern(SECRET_NAME))]
     pub secret_name: Option<String>,

@@ -15,7 +15,8 @@ pub struct PodSettings {
     /// More labels. Those that the operator selects pods by cannot be set.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(extend("maxProperties" = 64, "x-kubernetes-validations" = [{
-        "rule": "!('app.kubernetes.io/name' in self || 'app.kubernetes.io/instance' in self || 'replistore.io/role' in self)",
+        "rule": "!('app.kubernetes.io/name' in self || 'app.kubernetes.io/instance' in self || \
+                 'replistore.io/role' in self)",
         "message": "the operator sets app.kubernetes.io/name, app.kubernetes.io/instance and replistore.io/role",
     }]))]
     pub labels: BTreeMap<String, String>,

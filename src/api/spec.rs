@@ -77,8 +77,8 @@ pub struct StoreSpec {
     #[schemars(range(min = 1, max = names::MAX_REPLICAS))]
     pub replicas: u8,
 
-    /// How many replicas must be in sync for the primary to take writes; with fewer it answers NOREPLICAS. Must be below
-    /// `replicas`. The default is (replicas - 1) / 2, or with Quorum durability replicas / 2. Applies live.
+    /// How many replicas must be in sync for the primary to take writes; with fewer it answers NOREPLICAS. Must be
+    /// below `replicas`. The default is (replicas - 1) / 2, or with Quorum durability replicas / 2. Applies live.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub min_replicas_to_write: Option<u8>,
 
@@ -106,8 +106,9 @@ pub struct StoreSpec {
     pub resources: Option<ResourceRequirements>,
 
     /// Directives of redis.conf, such as `maxmemory-policy: allkeys-lru`. A value is a string, a number or a boolean.
-    /// Changes apply live where the server allows it, and otherwise restart the pods one at a time. An unknown directive,
-    /// or one that the operator owns, is refused in the Progressing condition, and the last good config stays in force.
+    /// Changes apply live where the server allows it, and otherwise restart the pods one at a time. An unknown
+    /// directive, or one that the operator owns, is refused in the Progressing condition, and the last good config
+    /// stays in force.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     #[schemars(schema_with = "config_schema")]
     pub config: BTreeMap<String, Value>,
@@ -187,8 +188,14 @@ pub struct Failover {
 pub struct Storage {
     /// The size of each pod's volume, such as 10Gi. It can grow, if the storage class allows that, but never shrink.
     #[schemars(with = "String", length(max = 32), extend("x-kubernetes-validations" = [
-        {"rule": "isQuantity(self) && quantity(self).isGreaterThan(quantity('0'))", "message": "size must be a quantity such as 10Gi"},
-        {"rule": "!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))", "message": "volumes cannot shrink"},
+        {
+            "rule": "isQuantity(self) && quantity(self).isGreaterThan(quantity('0'))",
+            "message": "size must be a quantity such as 10Gi",
+        },
+        {
+            "rule": "!isQuantity(self) || !quantity(self).isLessThan(quantity(oldSelf))",
+            "message": "volumes cannot shrink",
+        },
     ]))]
     pub size: Quantity,
 

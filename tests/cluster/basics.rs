@@ -28,9 +28,11 @@ fn the_sample_serves_and_its_deletion_leaves_nothing() {
 
     let nodes: BTreeSet<_> = store.pods().keys().map(|pod| store.node_of(pod)).collect();
     assert_eq!(nodes.len(), 3, "the pods share a node");
-    let table = namespace.kubectl(&["get", "rstore", "--no-headers"]);
-    let cells: Vec<_> = table.split_whitespace().take(7).collect();
-    assert_eq!(cells, ["basic", "3", "3", &store.primary(), "True", "Healthy", "Applied"]);
+    eventually("kubectl's table shows a healthy store", || {
+        let table = namespace.kubectl(&["get", "rstore", "--no-headers"]);
+        let cells: Vec<_> = table.split_whitespace().take(7).map(String::from).collect();
+        check(cells, |cells| *cells == ["basic", "3", "3", &store.primary(), "True", "Healthy", "Applied"])
+    });
     assert!(store.await_reason("Ready", "Serving").contains("no storage"));
 
     namespace.kubectl(&["delete", "-f", "config/samples/basic.yaml"]);

@@ -185,8 +185,8 @@ impl Namespace {
 
     /// Everything that a store could have left here, as `plural/name`.
     pub fn contents(&self) -> Vec<String> {
-        let plurals = "replicatedstores statefulsets controllerrevisions pods services endpointslices secrets configmaps \
-                       poddisruptionbudgets networkpolicies persistentvolumeclaims";
+        let plurals = "replicatedstores statefulsets controllerrevisions pods services endpointslices secrets \
+                       configmaps poddisruptionbudgets networkpolicies persistentvolumeclaims";
         let names = |plural| self.list(plural).into_iter().map(move |object| format!("{plural}/{}", name_of(&object)));
         plurals.split(' ').flat_map(names).filter(|name| name != "configmaps/kube-root-ca.crt").collect()
     }

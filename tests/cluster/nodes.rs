@@ -1,8 +1,8 @@
 //! Nodes that are drained or lost.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::cluster::{Namespace, Undo, check, deploy, eventually, lab, leader, run};
+use crate::cluster::{Namespace, Undo, attempt, check, deploy, eventually, get, lab, leader, run};
 use crate::ledger::Ledger;
 use crate::store::Store;
 
@@ -67,6 +67,12 @@ fn the_standby_fails_over_when_the_leader_dies_with_the_primarys_node() {
     let _restore = Undo(|| {
         lab(&["start", &node]);
         run("kubectl", &["uncordon", &node]);
+        eventually("the node takes pods again", || {
+            check(get(&format!("/api/v1/nodes/{node}"))["spec"]["taints"].take(), Value::is_null)
+        });
+        eventually("the node runs pods again", || {
+            attempt("kubectl", &["get", "--raw", &format!("/api/v1/nodes/{node}/proxy/healthz")], "")
+        });
         deploy(&[]);
     });
     lab(&["stop", &node]);

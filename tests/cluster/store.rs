@@ -132,7 +132,8 @@ impl<'a> Store<'a> {
         found["message"].as_str().unwrap().to_owned()
     }
 
-    /// Waits until the spec is fully applied, every member is a voter in sync, and both Services lead where they should.
+    /// Waits until the spec is fully applied, every member is a voter in sync, and both Services lead where they
+    /// should.
     #[track_caller]
     pub fn settle(&self) {
         eventually("the store settles", || {

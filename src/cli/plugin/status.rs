@@ -140,7 +140,8 @@ fn table(report: &Report) -> Result<String, std::fmt::Error> {
     let (primary, epoch) = (report.primary.as_deref().unwrap_or("none"), cell(report.epoch));
     writeln!(
         text,
-        "{namespace}/{name}: primary {primary}, epoch {epoch}, {durability:?}, minReplicasToWrite {min_replicas_to_write}\n"
+        "{namespace}/{name}: primary {primary}, epoch {epoch}, {durability:?}, \
+         minReplicasToWrite {min_replicas_to_write}\n"
     )?;
 
     let mut rows = vec![["POD", "ROLE", "READY", "VOTER", "OFFSET", "LAG", "NODE", ""].map(String::from)];

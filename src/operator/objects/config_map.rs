@@ -51,7 +51,9 @@ pub fn build(observed: &Observed, settings: &[Setting], existing: Option<&Dynami
     }
     text += &lines(false);
     let body = json!({
-        "metadata": {"annotations": {STARTUP_ANNOTATION: startup_digest, DEFAULTS_ANNOTATION: json!(defaults).to_string()}},
+        "metadata": {
+            "annotations": {STARTUP_ANNOTATION: startup_digest, DEFAULTS_ANNOTATION: json!(defaults).to_string()},
+        },
         "data": {FILE: text},
     });
     Config {

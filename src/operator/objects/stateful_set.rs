@@ -140,7 +140,14 @@ fn container(observed: &Observed, image: &str) -> Value {
         env.extend(sentinel.environment(observed.name()).map(|(name, value)| json!({"name": name, "value": value})));
         ports.push(json!({"name": "sentinel", "containerPort": launch::DEFAULT_SENTINEL_PORT}));
     }
-    let probe = |path: &str, period: u8, failures: u8| json!({"httpGet": {"path": path, "port": "http"}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": failures});
+    let probe = |path: &str, period: u8, failures: u8| {
+        json!({
+            "httpGet": {"path": path, "port": "http"},
+            "periodSeconds": period,
+            "timeoutSeconds": 5,
+            "failureThreshold": failures,
+        })
+    };
     json!({
         "name": names::CONTAINER,
         "image": image,

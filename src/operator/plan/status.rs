@@ -96,8 +96,8 @@ fn writable(observed: &Observed) -> Verdict {
     if cause.reason == UnwritableReason::NoSafePromotion {
         let (namespace, name, epoch) = (&observed.key.namespace, observed.name(), view.epoch);
         message = format!(
-            "{}. To go on without them and accept the loss: `kubectl replistore failover {name} --force -n {namespace}`, \
-             or annotate the store with {}={epoch}.",
+            "{}. To go on without them and accept the loss: \
+             `kubectl replistore failover {name} --force -n {namespace}`, or annotate the store with {}={epoch}.",
             message.trim_end_matches('.'),
             names::FORCE_ANNOTATION,
         );
@@ -105,8 +105,8 @@ fn writable(observed: &Observed) -> Verdict {
     Verdict { holds: false, reason: format!("{:?}", cause.reason), message }
 }
 
-/// A store that has lost replicas still serves reads. But one that is starting is ready only once it takes writes, since
-/// that is what `kubectl wait` is used for.
+/// A store that has lost replicas still serves reads. But one that is starting is ready only once it takes writes,
+/// since that is what `kubectl wait` is used for.
 fn ready(observed: &Observed, writable: &Verdict) -> Verdict {
     let was_ready = observed.status().is_some_and(|status| status.is(ConditionType::Ready));
     let serves = match observed.primary() {
