@@ -22,6 +22,10 @@ impl Dialect {
         }
     }
 
+    pub(super) fn lineage(self) -> Lineage {
+        if self == Self::Valkey80 { Lineage::Valkey } else { Lineage::Redis }
+    }
+
     pub(super) fn version(self) -> u16 {
         match self {
             Self::Redis10 => 10,
@@ -31,7 +35,7 @@ impl Dialect {
     }
 }
 
-/// Redis and Valkey give different meanings to the type numbers from 22 on.
+/// Redis and Valkey give different meanings to the type numbers from 22 on, and differ in [`listpack_link_len`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lineage {
     Redis,
@@ -100,13 +104,9 @@ pub mod entry_flag {
 
 /// The size of the backward link that follows a listpack element of `element_len` bytes.
 ///
-/// Seven bits go in a byte, except that Redis takes one byte more for a length that fills two or more to the last bit.
-pub fn listpack_link_len(element_len: usize) -> usize {
-    match element_len {
-        0..=127 => 1,
-        128..16_383 => 2,
-        16_383..2_097_151 => 3,
-        2_097_151..268_435_455 => 4,
-        _ => 5,
-    }
+/// Seven bits go in a byte. Where a length such as 16,383 fills its bytes to the last bit, Redis puts a zero byte in
+/// front and Valkey 9.1 does not; neither loads the other's.
+pub fn listpack_link_len(element_len: usize, lineage: Lineage) -> usize {
+    let padded = lineage == Lineage::Redis && element_len > 127;
+    ((element_len + usize::from(padded)) | 1).ilog2() as usize / 7 + 1
 }

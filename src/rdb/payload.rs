@@ -38,7 +38,7 @@ pub fn encode(value: ValueRef<'_>) -> Vec<u8> {
     let (dialect, tag) = forms.next().expect("version 12 has a form for every value");
     seal(dialect, |out| {
         out.fixed([tag]);
-        value.write(out, tag)
+        value.write(out, tag, dialect)
     })
 }
 

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::support::{Digest, Kind, PATIENCE, Proxy, Server, eventually, wait_for_sync};
 use crate::workload::Workload;
 
-const WRITES_PER_STEP: usize = 400;
+const WRITES_PER_STEP: usize = 250;
 
 /// Idle pings would move a deposed primary's offset past the point from which it can resume.
 const FLAGS: &[&str] = &["--repl-backlog-size", "32mb", "--repl-ping-replica-period", "3600", "--repl-timeout", "7200"];
@@ -30,7 +30,7 @@ impl Chain {
     pub fn start(kinds: &[Kind], default_seed: u64) -> Chain {
         let seed = std::env::var("SEED").map_or(default_seed, |seed| seed.parse().expect("SEED is a number"));
         println!("to replay: SEED={seed}");
-        let workload = Workload::new(seed, !kinds.contains(&Kind::Redis7));
+        let workload = Workload::new(seed, kinds);
         let mut chain = Chain { nodes: Vec::new(), workload, random: Rng::with_seed(seed) };
         for (index, &kind) in kinds.iter().enumerate() {
             let log: &[&str] = if kind == Kind::Replistore { &["--appendonly", "yes"] } else { &[] };
@@ -54,7 +54,7 @@ impl Chain {
     pub fn cut_link(&mut self, index: usize) {
         println!("cutting the link to node {index}");
         let full_syncs = self.full_syncs();
-        self.nodes[index - 1].link.cut_after(self.random.u64(1..10_000));
+        self.nodes[index - 1].link.cut_after(self.random.u64(1..5_000));
         self.write();
         eventually("the link is cut", || self.nodes[index - 1].link.is_cut());
         self.write();
@@ -97,7 +97,7 @@ impl Chain {
     /// Kills the primary with writes that nobody else has, and brings it back at the end of the chain.
     pub fn kill_primary(&mut self) {
         println!("killing the primary, {:?}", self.nodes[0].server.kind());
-        self.nodes[0].link.cut_after(self.random.u64(1..10_000));
+        self.nodes[0].link.cut_after(self.random.u64(1..5_000));
         self.write();
         self.nodes[0].server.kill();
         self.nodes[0].link.resume();

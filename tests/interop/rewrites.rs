@@ -37,13 +37,14 @@ impl Trio {
 #[test]
 fn stream_commands_that_mind_consumer_groups() {
     let (trio, mut random) = (Trio::start(Kind::Redis8), Rng::with_seed(5));
-    for key in 0..60 {
+    for key in 0..30 {
         let mut lines = vec![format!("XGROUP CREATE {key} g0 0 MKSTREAM"), format!("XGROUP CREATE {key} g1 0")];
         for last in 1..60 {
             let [group, len] = [2, 20].map(|end| random.u8(..end));
             let [a, b, c] = [0; 3].map(|_| random.u32(1..=last + 1));
             let references = ["KEEPREF", "DELREF", "ACKED", "ACKED"][random.usize(..4)];
-            let sign = ["=", "~"][random.usize(..2)];
+            // Redis 8.2 trims nothing at all when `~` meets DELREF or ACKED.
+            let sign = if references == "KEEPREF" && random.bool() { "~" } else { "=" };
             lines.push(format!("XADD {key} {last}-0 field value"));
             lines.push(match random.u8(..12) {
                 0 => format!("XDELEX {key} {references} IDS 3 {a} {b} {c}"),

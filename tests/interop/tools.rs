@@ -8,7 +8,7 @@ use crate::workload::Workload;
 #[test]
 fn redis_cli_downloads_a_snapshot_that_every_peer_loads() {
     let server = Server::start(&[]);
-    Workload::new(3, false).run(&mut server.client(), 2_000);
+    Workload::new(3, &Kind::PEERS).run(&mut server.client(), 2_000);
     server.client().call(&[
         "FUNCTION",
         "LOAD",
@@ -36,7 +36,7 @@ fn sentinel_fails_over_and_takes_the_old_primary_back() {
         let config = format!("{config}replicaof 127.0.0.1 {}\nreplica-priority {priority}\n", primary.port());
         Server::of(Kind::Replistore).config(config).start()
     });
-    let mut workload = Workload::new(4, true);
+    let mut workload = Workload::new(4, &[Kind::Replistore]);
     workload.run(&mut primary.client(), 500);
     primary.client().ok("SET before failover");
     wait_for_sync(&primary, &reserve);
@@ -45,6 +45,7 @@ fn sentinel_fails_over_and_takes_the_old_primary_back() {
     let watch =
         format!("sentinel monitor store 127.0.0.1 {} 1\nsentinel down-after-milliseconds store 3000\n", primary.port());
     let sentinel = Server::of(Kind::Redis7).config(watch).flags(&["--sentinel"]).start();
+    sentinel.client().ok("SENTINEL DEBUG INFO-PERIOD 500 PUBLISH-PERIOD 500");
     eventually("Sentinel knows both replicas", || {
         let replicas = sentinel.run("SENTINEL REPLICAS store");
         replicas.items().iter().filter(|replica| replica.field("master-link-status") == "ok").count() == 2
@@ -53,7 +54,10 @@ fn sentinel_fails_over_and_takes_the_old_primary_back() {
     primary.kill();
     let address = || sentinel.run("SENTINEL GET-MASTER-ADDR-BY-NAME store");
     eventually_eq(address, ["127.0.0.1", favourite.port().to_string().as_str()]);
+    // One failover is enough, however slow the machine.
+    sentinel.client().ok("SENTINEL SET store down-after-milliseconds 600000");
     assert_eq!(favourite.run("GET before"), "failover");
+    eventually_eq(|| favourite.info("replication").number("connected_slaves"), 1);
     wait_for_sync(&favourite, &reserve);
     assert_eq!(favourite.info("stats").number("sync_full"), 0);
     let rewritten = || std::fs::read_to_string(reserve.config_path()).unwrap();

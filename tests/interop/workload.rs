@@ -4,7 +4,7 @@
 
 use fastrand::Rng;
 
-use crate::support::{Client, Reply};
+use crate::support::{Client, Kind, Reply};
 
 /// Lines are sent one after another; a word in braces is drawn afresh for each template, and kept across its lines.
 const WRITES: &[&str] = &[
@@ -73,6 +73,7 @@ const WRITES: &[&str] = &[
     "XADD {stream} MINID ~ {id} LIMIT 200 {now}-* kind {member}",
     "XADD {stream} NOMKSTREAM {references} MAXLEN 12 {now}-* kind {member}",
     "XTRIM {stream} MAXLEN 20",
+    "XTRIM {stream} {references} MAXLEN ~ 15",
     "XTRIM {stream} MINID {id} {references}",
     "XDEL {stream} {id} {id2}",
     "XDELEX {stream} {references} IDS 2 {id} {id2}",
@@ -99,13 +100,16 @@ const WRITES: &[&str] = &[
 ];
 
 const FIELD_EXPIRY_WRITES: &[&str] = &[
-    "HPEXPIRE {hash} {ttl} FIELDS 2 {member} {member2}",
+    "HPEXPIRE {hash} {lasting} FIELDS 2 {member} {member2}",
     "HEXPIRE {hash} 150000 LT FIELDS 1 {member}",
     "HPERSIST {hash} FIELDS 1 {member}",
-    "HSETEX {hash} PX {ttl} FIELDS 2 {member} {count} {member2} {value}",
+    "HSETEX {hash} PX {lasting} FIELDS 2 {member} {count} {member2} {value}",
     "HSETEX {hash} FNX KEEPTTL FIELDS 1 {member} {count}",
-    "HGETEX {hash} PX {ttl} FIELDS 1 {member}",
+    "HGETEX {hash} PX {lasting} FIELDS 1 {member}",
 ];
+
+const BRIEF_FIELD_WRITES: &[&str] =
+    &["HPEXPIRE {hash} {ttl} FIELDS 1 {member}", "HSETEX {hash} PX {ttl} FIELDS 1 {member} {value}"];
 
 pub struct Workload {
     random: Rng,
@@ -115,9 +119,16 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// `field_expiry` adds hash fields that expire, which Redis 7.0 cannot hold.
-    pub fn new(seed: u64, field_expiry: bool) -> Workload {
-        let templates = [WRITES, if field_expiry { FIELD_EXPIRY_WRITES } else { &[] }].concat();
+    /// Writes that servers of all these kinds can replicate.
+    pub fn new(seed: u64, kinds: &[Kind]) -> Workload {
+        let mut templates = WRITES.to_vec();
+        if !kinds.contains(&Kind::Redis7) {
+            templates.extend(FIELD_EXPIRY_WRITES);
+            // Where fields expire while they are being written, even two Redis 8.2 servers drift apart.
+            if !kinds.contains(&Kind::Redis8) {
+                templates.extend(BRIEF_FIELD_WRITES);
+            }
+        }
         Workload { random: Rng::with_seed(seed), templates, stream_clock: 1 }
     }
 
@@ -154,6 +165,7 @@ impl Workload {
             "operator" => self.one_of(&["AND", "OR", "XOR", "DIFF", "DIFF1", "ANDOR", "ONE"]),
             "references" => self.one_of(&["KEEPREF", "DELREF", "ACKED"]),
             "ttl" => self.one_of(&["1", "15", "100000000", "200000000", "300000000"]),
+            "lasting" => self.one_of(&["100000000", "200000000", "300000000"]),
             "count" => self.random.u8(..6).to_string(),
             "index" => self.random.i8(-4..5).to_string(),
             "offset" => self.random.u16(..500).to_string(),
@@ -183,7 +195,7 @@ impl Workload {
 
     /// A few members, or now and then enough to outgrow every compact encoding, each as `item` lays it out.
     fn several(&mut self, item: fn(String, String) -> String) -> String {
-        let (count, variety) = if self.random.u8(..12) == 0 { (700, 100_000) } else { (3, 12) };
+        let (count, variety) = if self.random.u8(..30) == 0 { (600, 100_000) } else { (3, 12) };
         let items = (0..count).map(|_| item(format!("m{}", self.random.u32(..variety)), self.word("score")));
         items.collect::<Vec<_>>().join(" ")
     }

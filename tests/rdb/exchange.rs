@@ -10,7 +10,7 @@ const STRICT: &[&str] = &["--sanitize-dump-payload", "yes"];
 /// Integers of every width, and strings on both sides of each length at which an encoding changes.
 fn elements() -> Vec<String> {
     let integers = (0..63).step_by(3).flat_map(|bits| [1i64 << bits, -(1 << bits) - 1]).chain([0, i64::MIN, i64::MAX]);
-    let lengths = [1, 63, 64, 125, 126, 253, 254, 4095, 4096, 16_377, 16_378, 16_379, 16_383, 16_384, 70_000];
+    let lengths = [1, 63, 64, 125, 126, 253, 254, 4095, 4096, 16_377, 16_379, 16_383, 16_384, 70_000];
     integers.map(|integer| integer.to_string()).chain(lengths.map(|len| "ab".repeat(len).split_off(len))).collect()
 }
 
@@ -55,6 +55,13 @@ fn expire_fields(client: &mut Client) {
     client.ok("HPEXPIREAT hash:many 4202444800999 FIELDS 1 element2");
 }
 
+/// Redis and Valkey each encode a string of these lengths in a way that the other refuses.
+fn add_contested_lengths(client: &mut Client) {
+    for len in [16_378, 2_097_146] {
+        client.ok(&format!("XADD stream:contested {len} field {}", "x".repeat(len)));
+    }
+}
+
 fn load_saved(from: &Server, kind: Kind) -> Server {
     from.client().ok("SAVE");
     let flags = if kind == Kind::Replistore { &[] } else { STRICT };
@@ -90,6 +97,7 @@ fn we_load_the_files_and_payloads_of_every_peer() {
     for kind in Kind::PEERS {
         let peer = Server::peer(kind, &[]);
         fill(&mut peer.client());
+        add_contested_lengths(&mut peer.client());
         if kind != Kind::Redis7 {
             expire_fields(&mut peer.client());
         }
@@ -104,6 +112,7 @@ fn we_load_the_files_and_payloads_of_every_peer() {
 fn field_expiry_reaches_the_peers_that_have_it_and_is_never_dropped() {
     let ours = Server::start(&[]);
     fill(&mut ours.client());
+    add_contested_lengths(&mut ours.client());
     expire_fields(&mut ours.client());
     for kind in [Kind::Redis8, Kind::Valkey9] {
         let replica = Server::of(kind).replica_of(ours.port()).start();

@@ -3,7 +3,7 @@
 //! Each is a string in the file. They are read forwards only, so their backward links are passed over unchecked.
 
 use crate::rdb::error::{Cause, Decoded, require};
-use crate::rdb::format::listpack_link_len;
+use crate::rdb::format::{Lineage, listpack_link_len};
 
 const END: u8 = 0xff;
 const OVERRUN: Cause = Cause::Damaged("a packed collection ends in the middle of an element");
@@ -114,7 +114,9 @@ impl<'a> Elements<'a> {
             0xf4 => self.signed(8)?,
             _ => return Err(Cause::Damaged("a listpack lacks an element or has one of an unknown kind")),
         };
-        self.take(listpack_link_len(before - self.rest.len()))?;
+        // The file's version does not tell whose links these are, since Valkey also writes Redis's versions.
+        let lineage = if self.rest.starts_with(&[0]) { Lineage::Redis } else { Lineage::Valkey };
+        self.take(listpack_link_len(before - self.rest.len(), lineage))?;
         Ok(element)
     }
 

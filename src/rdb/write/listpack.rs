@@ -1,17 +1,18 @@
 //! Builds a listpack, the only form that a stream's entries have in a snapshot.
 
-use crate::rdb::format::listpack_link_len;
+use crate::rdb::format::{Lineage, listpack_link_len};
 
 const HEADER_LEN: usize = 6;
 
 pub struct Listpack {
     bytes: Vec<u8>,
     count: usize,
+    lineage: Lineage,
 }
 
 impl Listpack {
-    pub fn new() -> Self {
-        Self { bytes: vec![0; HEADER_LEN], count: 0 }
+    pub fn new(lineage: Lineage) -> Self {
+        Self { bytes: vec![0; HEADER_LEN], count: 0, lineage }
     }
 
     pub fn integer(&mut self, value: i64) {
@@ -38,7 +39,7 @@ impl Listpack {
         self.bytes.extend_from_slice(body);
         // The backward link is read from its end: every byte but the first says that another precedes it.
         let len = head.len() + body.len();
-        let groups = listpack_link_len(len);
+        let groups = listpack_link_len(len, self.lineage);
         let link = (0..groups).rev().map(|group| (len >> (7 * group)) as u8 & 0x7f | u8::from(group + 1 < groups) << 7);
         self.bytes.extend(link);
         self.count += 1;

@@ -55,7 +55,7 @@ impl<W: Write> Writer<W> {
         }
         self.out.fixed([tag]);
         self.out.string(key)?;
-        value.write(&mut self.out, tag)
+        value.write(&mut self.out, tag, self.dialect)
     }
 
     pub fn flush(&mut self) -> io::Result<()> {

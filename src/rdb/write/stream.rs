@@ -11,15 +11,15 @@ use std::io::{self, Write};
 
 use super::listpack::Listpack;
 use super::output::Output;
-use crate::rdb::format::entry_flag;
+use crate::rdb::format::{Lineage, entry_flag};
 use crate::store::Collection;
 use crate::store::stream::{Block, Group, Stream, StreamId};
 
-pub fn write(out: &mut Output<impl Write>, stream: &Stream) -> io::Result<()> {
+pub fn write(out: &mut Output<impl Write>, stream: &Stream, lineage: Lineage) -> io::Result<()> {
     out.length(stream.blocks().len() as u64);
     for block in stream.blocks() {
         out.string(&block.base().to_be_bytes())?;
-        out.string(&listpack(block))?;
+        out.string(&listpack(block, lineage))?;
     }
     out.length(stream.len() as u64);
     for id in [stream.last_id, stream.first_id(), stream.max_deleted_id] {
@@ -39,8 +39,8 @@ fn write_id(out: &mut Output<impl Write>, id: StreamId) {
     out.length(id.seq);
 }
 
-fn listpack(block: &Block) -> Vec<u8> {
-    let mut listpack = Listpack::new();
+fn listpack(block: &Block, lineage: Lineage) -> Vec<u8> {
+    let mut listpack = Listpack::new(lineage);
     for number in [block.len(), 0, block.names().len()] {
         listpack.integer(number as i64);
     }

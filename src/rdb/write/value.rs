@@ -61,14 +61,14 @@ impl<'a> Encodable<'a> {
     }
 
     #[inline]
-    pub fn write(&self, out: &mut Output<impl Write>, tag: u8) -> io::Result<()> {
+    pub fn write(&self, out: &mut Output<impl Write>, tag: u8, dialect: Dialect) -> io::Result<()> {
         match self {
             Self::String(string) => out.string(string),
             Self::List(list) => strings(out, list.len(), list.iter()),
             Self::Set(set) => strings(out, set.len(), set.iter()),
             Self::SortedSet(sorted_set) => scored(out, sorted_set),
             Self::Hash(hash) => fields(out, hash, tag),
-            Self::Stream(value) => stream::write(out, value),
+            Self::Stream(value) => stream::write(out, value, dialect.lineage()),
         }
     }
 }
