@@ -62,8 +62,9 @@ impl Introduction {
     /// The snapshot format to send, or `None` if the data has no form that this replica is known to load.
     pub fn dialect(&self, has_field_expiry: bool) -> Option<Dialect> {
         match has_field_expiry {
+            // Valkey refuses a few stream values in Redis's encoding.
+            _ if self.is_valkey_9 => Some(Dialect::Valkey80),
             false => Some(Dialect::Redis10),
-            true if self.is_valkey_9 => Some(Dialect::Valkey80),
             true => (self.is_redis_8 || self.snapshot_only).then_some(Dialect::Redis12),
         }
     }

@@ -54,9 +54,7 @@ impl Chain {
     pub fn cut_link(&mut self, index: usize) {
         println!("cutting the link to node {index}");
         let full_syncs = self.full_syncs();
-        self.nodes[index - 1].link.cut_after(self.random.u64(1..5_000));
-        self.write();
-        eventually("the link is cut", || self.nodes[index - 1].link.is_cut());
+        self.write_until_cut(index);
         self.write();
         self.nodes[index - 1].link.resume();
         self.assert_converges();
@@ -97,8 +95,7 @@ impl Chain {
     /// Kills the primary with writes that nobody else has, and brings it back at the end of the chain.
     pub fn kill_primary(&mut self) {
         println!("killing the primary, {:?}", self.nodes[0].server.kind());
-        self.nodes[0].link.cut_after(self.random.u64(1..5_000));
-        self.write();
+        self.write_until_cut(1);
         self.nodes[0].server.kill();
         self.nodes[0].link.resume();
         self.promote_next();
@@ -109,6 +106,13 @@ impl Chain {
 
     fn write(&mut self) {
         self.workload.run(&mut self.nodes[0].server.client(), WRITES_PER_STEP);
+    }
+
+    /// Writes, and has the link above a replica break a little way into that.
+    fn write_until_cut(&mut self, index: usize) {
+        self.nodes[index - 1].link.cut_after(self.random.u64(1..5_000));
+        self.write();
+        eventually("the link is cut", || self.nodes[index - 1].link.is_cut());
     }
 
     fn promote_next(&mut self) {

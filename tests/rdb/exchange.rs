@@ -109,10 +109,20 @@ fn we_load_the_files_and_payloads_of_every_peer() {
 }
 
 #[test]
+fn each_replica_gets_its_own_encoding_of_contested_lengths() {
+    let ours = Server::start(&[]);
+    add_contested_lengths(&mut ours.client());
+    for kind in Kind::PEERS {
+        let replica = Server::of(kind).flags(STRICT).replica_of(ours.port()).start();
+        wait_for_sync(&ours, &replica);
+        assert_same_data(&ours, &replica);
+    }
+}
+
+#[test]
 fn field_expiry_reaches_the_peers_that_have_it_and_is_never_dropped() {
     let ours = Server::start(&[]);
     fill(&mut ours.client());
-    add_contested_lengths(&mut ours.client());
     expire_fields(&mut ours.client());
     for kind in [Kind::Redis8, Kind::Valkey9] {
         let replica = Server::of(kind).replica_of(ours.port()).start();
@@ -120,6 +130,8 @@ fn field_expiry_reaches_the_peers_that_have_it_and_is_never_dropped() {
         assert_same_data(&ours, &replica);
     }
     let too_old = Server::of(Kind::Redis7).replica_of(ours.port()).start();
-    eventually("the primary says why it cannot feed Redis 7.0", || ours.log().contains("fields that expire"));
+    eventually("the primary says why it cannot feed Redis 7.0", || {
+        ours.log().contains("hash fields have expiry times")
+    });
     assert_eq!(too_old.info("replication").text("master_link_status"), "down");
 }

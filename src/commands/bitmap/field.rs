@@ -137,8 +137,12 @@ pub(super) fn bitfield(call: &mut Call<'_>, may_write: bool) -> Outcome {
         let grew = grow_to(bytes, last_bit);
         Ok((grew, actions.iter().map(|&(field, action)| field.apply(bytes, action)).collect::<Vec<_>>()))
     })?;
-    if grew || results.iter().any(|&(_, changed)| changed) {
+    let mut writes = actions.iter().zip(&results).filter(|((_, action), _)| !matches!(action, Action::Get));
+    if writes.any(|(_, &(reply, changed))| changed || (grew && reply.is_some())) {
         call.changed(key, EventClass::String, "setbit");
+    } else if grew {
+        // Every write overflowed. Redis publishes nothing then, but replicas must still grow the string.
+        call.changed(key, EventClass::String, "");
     }
     call.out.array(results.len());
     for (reply, _) in results {

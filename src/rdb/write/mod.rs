@@ -58,10 +58,6 @@ impl<W: Write> Writer<W> {
         value.write(&mut self.out, tag, self.dialect)
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
-    }
-
     /// Writes the end and the checksum, and flushes.
     pub fn finish(mut self) -> io::Result<W> {
         self.out.fixed([opcode::END]);

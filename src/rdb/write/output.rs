@@ -62,11 +62,6 @@ impl<W: Write> Output<W> {
         Ok(())
     }
 
-    pub fn flush(&mut self) -> io::Result<()> {
-        self.write_block()?;
-        self.sink.flush()
-    }
-
     /// Appends the checksum of everything before it.
     pub fn finish(mut self) -> io::Result<W> {
         self.checksum.update(&self.block);
