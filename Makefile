@@ -7,7 +7,7 @@ HELM ?= $(or $(shell command -v helm),$(CACHE)/lab/helm)
 scripts = $(shell git grep -lE '^\#!/usr/bin/env $(1)$$' -- ':!*.md' ':!*.rs')
 PYTHON = $(sort $(call scripts,python3) $(shell git ls-files '*.py'))
 
-.PHONY: help demo test e2e chaos lint generate
+.PHONY: help demo test clients e2e chaos lint generate
 
 help: ## List these targets
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile
@@ -19,6 +19,9 @@ test: ## Run every test that needs no cluster
 	tests/support/get-peers
 	tests/backup/get-object-stores
 	cargo test --locked
+
+clients: ## Run real clients and job queues through failovers
+	tests/clients/run
 
 e2e: ## Run the cluster tests; TESTS=NAME picks some
 	tests/lab/e2e $(TESTS)
