@@ -160,10 +160,14 @@ impl Bucket {
 
     /// Starts `replistore bucket` on `url`, reaching the object store through `port`.
     pub fn spawn(&self, port: u16, url: &str, arguments: &[&str]) -> Run {
+        self.spawn_at(&self.endpoint(port), url, arguments)
+    }
+
+    pub fn spawn_at(&self, endpoint: &str, url: &str, arguments: &[&str]) -> Run {
         let folder = tempfile::tempdir().unwrap();
         let log = File::create(folder.path().join("log")).unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_replistore"));
-        command.env_clear().arg("bucket").args(arguments).args([url, "--endpoint", &self.endpoint(port)]);
+        command.env_clear().arg("bucket").args(arguments).args([url, "--endpoint", endpoint]);
         command.arg("--credentials").arg(self.credentials.path()).arg("--report").arg(folder.path().join("report"));
         Run { process: command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap(), folder }
     }

@@ -1,8 +1,16 @@
 //! What goes into a bucket comes out the same.
 
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::pki_types::PrivatePkcs8KeyDer;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsAcceptor;
+
 use crate::bucket::{Bucket, Service, assert_fails};
 use crate::data::{self, MIB};
-use crate::support::{Digest, Kind, Server, assert_same_data, wait_for_sync};
+use crate::support::{Digest, Kind, Port, Server, assert_same_data, wait_for_sync};
 
 #[test]
 fn a_replicas_backup_is_restored_to_an_equal_digest_and_loaded_by_every_peer() {
@@ -103,4 +111,47 @@ fn the_password_comes_from_a_file_and_is_never_shown() {
     std::fs::write(&file, "open-sesame\n").unwrap();
     assert_eq!(bucket.upload(source.port(), &flags).fields["fromReplica"], false);
     assert_eq!((bucket.files().len(), bucket.unfinished()), (1, vec![]));
+}
+
+#[test]
+fn https_needs_an_authority_that_the_credentials_name() {
+    let (bucket, source) = (Bucket::s3(), data::server(Kind::Replistore, 1));
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    let key = PrivatePkcs8KeyDer::from(identity.signing_key.serialize_der());
+    #[expect(deprecated, reason = "it is the provider that the product has")]
+    let builder = ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let builder = builder.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let config = builder.with_single_cert(vec![identity.cert.der().clone()], key.into()).unwrap();
+
+    let (runtime, front, back) = (tokio::runtime::Runtime::new().unwrap(), Port::reserve(), bucket.port());
+    let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, front.number()))).unwrap();
+    let acceptor = TlsAcceptor::from(Arc::new(config));
+    runtime.spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            let Ok(mut near) = acceptor.accept(socket).await else { continue };
+            let mut far = TcpStream::connect((Ipv4Addr::LOCALHOST, back)).await.unwrap();
+            tokio::spawn(async move { tokio::io::copy_bidirectional(&mut near, &mut far).await });
+        }
+    });
+
+    let endpoint = format!("https://127.0.0.1:{}", front.number());
+    let upload = |patience| {
+        let from = format!("127.0.0.1:{}", source.port());
+        bucket.spawn_at(&endpoint, &bucket.url("shop"), &["upload", "--from", &from, "--patience", patience])
+    };
+    assert_fails(upload("6").finish(), "certificate");
+    bucket.set_key("ca.crt", &identity.cert.pem());
+    let receipt = upload("60").receipt();
+    assert_eq!(data::sha256(&bucket.get(&receipt.path)), receipt.sha256);
+}
+
+#[test]
+fn hash_fields_that_expire_are_kept_in_the_format_of_redis() {
+    let (bucket, source) = (Bucket::s3(), data::server(Kind::Replistore, 0));
+    source.client().ok("HEXPIRE hash 100000 FIELDS 1 field");
+    let (file, question) = (bucket.get(&bucket.upload(source.port(), &[]).path), "HPEXPIRETIME hash FIELDS 1 field");
+    for kind in [Kind::Replistore, Kind::Redis8] {
+        assert_eq!(Server::of(kind).file("dump.rdb", &file).start().run(question), source.run(question));
+    }
+    Server::of(Kind::Valkey9).file("dump.rdb", &file).stopped().fail_to_start();
 }
