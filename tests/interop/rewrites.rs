@@ -64,6 +64,21 @@ fn stream_commands_that_mind_consumer_groups() {
 }
 
 #[test]
+fn we_follow_a_trim_that_passes_over_a_pending_entry() {
+    let primary = Server::peer(Kind::Redis8, &[]);
+    let replica = Server::of(Kind::Replistore).replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    let mut client = primary.client();
+    client.pipeline((1..=5).map(|id| format!("XADD stream {id} field value")));
+    client.ok("XGROUP CREATE stream group 0");
+    client.ok("XREADGROUP GROUP group reader STREAMS stream >");
+    client.ok("XACK stream group 1 3 4");
+    assert_eq!(client.run("XTRIM stream MAXLEN 3 ACKED"), 2);
+    wait_for_sync(&primary, &replica);
+    assert_same_data(&primary, &replica);
+}
+
+#[test]
 fn bitop_operators() {
     let (trio, mut random, mut lines) = (Trio::start(Kind::Redis8), Rng::with_seed(6), Vec::new());
     for round in 0..300 {

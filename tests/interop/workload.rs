@@ -71,7 +71,8 @@ const WRITES: &[&str] = &[
     "XADD {stream} {now}-* kind {member} body {value}\nXADD {stream} {now}-* {member} {count}",
     "XADD {stream} {now}-* kind {member} body {count}\nXGROUP CREATE {stream} {group} 0",
     "XADD {stream} MINID ~ {id} LIMIT 200 {now}-* kind {member}",
-    "XADD {stream} NOMKSTREAM {references} MAXLEN 12 {now}-* kind {member}",
+    // Not ACKED: Redis replicates that with MAXLEN as it is, though its effect depends on where blocks end.
+    "XADD {stream} NOMKSTREAM DELREF MAXLEN 12 {now}-* kind {member}",
     "XTRIM {stream} MAXLEN 20",
     "XTRIM {stream} {references} MAXLEN ~ 15",
     "XTRIM {stream} MINID {id} {references}",

@@ -65,8 +65,13 @@ impl TrimOptions {
                 per_block => per_block.min(10_000) * 100,
             },
         };
+        let is_replayed = call.is_replayed();
         let (approximate, references) = (self.approximate, self.references.unwrap_or_default());
-        Ok(self.threshold.map(|threshold| Trimming { trim: Trim { threshold, approximate, limit }, references }))
+        Ok(self.threshold.map(|threshold| Trimming {
+            trim: Trim { threshold, approximate, limit },
+            references,
+            is_replayed,
+        }))
     }
 }
 
@@ -74,6 +79,7 @@ impl TrimOptions {
 pub(super) struct Trimming {
     trim: Trim,
     references: References,
+    is_replayed: bool,
 }
 
 /// What a trim did, in terms that any replica can repeat.
@@ -99,7 +105,12 @@ impl Trimming {
             gaps = removed.split_off(entries.zip(&removed).take_while(|(entry, id)| entry.id == **id).count());
             let threshold = Threshold::MaxLen(before - removed.len());
             stream.trim(Trim { threshold, approximate: false, limit: usize::MAX });
+            // Our own gaps reach replicas as XDEL, which raises this ID. Redis's trim leaves it, so its replica must too.
+            let max_deleted_id = stream.max_deleted_id;
             gaps.iter().for_each(|&id| _ = stream.delete(id));
+            if self.is_replayed {
+                stream.max_deleted_id = max_deleted_id;
+            }
         }
         (stream.len() < before).then(|| Trimmed {
             count: before - stream.len(),
