@@ -1,4 +1,4 @@
-//! The process's allocator, which counts what it hands out, and a cache hint. All `unsafe` code is here.
+//! The process's allocator, which counts what it hands out, and hints about memory. All `unsafe` code is here.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
@@ -8,6 +8,16 @@ use tikv_jemallocator::Jemalloc;
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
+
+/// By default jemalloc pads each large block with a page, and returns freed memory only while the process allocates.
+// SAFETY: jemalloc declares this symbol as a pointer to a C string, and only reads it.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+#[used]
+static JEMALLOC_OPTIONS: &u8 =
+    &c"cache_oblivious:false,background_thread:true,max_background_threads:1,dirty_decay_ms:1000".to_bytes_with_nul()
+        [0];
+
+const HUGE_PAGE: usize = 2 * 1024 * 1024;
 
 /// jemalloc's own statistics are stale until refreshed, and `maxmemory` is checked before every write.
 struct Counting(AtomicUsize);
@@ -50,6 +60,23 @@ pub fn allocated() -> usize {
     ALLOCATOR.0.load(Relaxed)
 }
 
+/// The size of the block that the allocator gives for `bytes`: there are four sizes to each doubling.
+pub fn block_size(bytes: usize) -> usize {
+    bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
+}
+
+/// Asks for huge pages where the heap will grow after `block`. With small pages, each lookup in a large keyspace also
+/// misses the address cache. Servers that fork cannot afford huge ones, since a write then copies two megabytes.
+pub fn prefer_huge_pages_after(block: &[u8]) {
+    static ADVISED: AtomicUsize = AtomicUsize::new(0);
+    let start = block.as_ptr().addr().next_multiple_of(HUGE_PAGE);
+    if ADVISED.swap(start, Relaxed) != start {
+        let (address, advice) = (std::ptr::without_provenance_mut(start), rustix::mm::Advice::LinuxHugepage);
+        // SAFETY: this advice changes neither contents nor permissions, and where nothing is mapped it only fails.
+        let _ = unsafe { rustix::mm::madvise(address, 2 * HUGE_PAGE, advice) };
+    }
+}
+
 /// Starts loading the cache line that holds `target`.
 #[inline(always)]
 pub fn prefetch<T>(target: &T) {
@@ -72,6 +99,15 @@ mod tests {
     use super::*;
 
     #[test]
+    fn block_sizes_are_the_allocators() {
+        for bytes in (9..40_000).step_by(7) {
+            let block = vec![1u8; bytes];
+            // SAFETY: the block came from jemalloc and is alive.
+            assert_eq!(unsafe { tikv_jemallocator::usable_size(block.as_ptr()) }, block_size(bytes));
+        }
+    }
+
+    #[test]
     fn counts_and_contents_match_a_safe_model() {
         let allocator = Counting(AtomicUsize::new(0));
         let mut random = fastrand::Rng::with_seed(1);
@@ -87,6 +123,7 @@ mod tests {
                 // SAFETY: `block` is a live, initialised allocation of `model.len()` bytes, and is used once.
                 unsafe {
                     prefetch(&*block);
+                    prefer_huge_pages_after(std::slice::from_raw_parts(block, model.len()));
                     assert_eq!(std::slice::from_raw_parts(block, model.len()), model);
                     if step < 1_000 {
                         let moved = allocator.realloc(block, layout(model.len()), size);

@@ -13,6 +13,8 @@ use slab::Slab;
 pub const MAX_CELL: usize = 4096;
 pub const HANDLE_BITS: u32 = 40;
 const PAGE_BYTES: usize = 64 * 1024;
+/// Below this, rounding the heap up to huge pages would cost more than it gains.
+const HUGE_PAGES_FROM: usize = 16 * 1024 * 1024;
 const CELL_BITS: u32 = 13;
 const CLASSES: usize = 81;
 const NO_CELL: u16 = u16::MAX;
@@ -158,6 +160,9 @@ impl Arena {
     fn add_page(&mut self, cell_size: usize) -> usize {
         let bytes = vec![0; if cell_size > MAX_CELL { cell_size } else { PAGE_BYTES }].into_boxed_slice();
         self.reserved += bytes.len();
+        if self.reserved > HUGE_PAGES_FROM {
+            crate::memory::prefer_huge_pages_after(&bytes);
+        }
         let page = Page { bytes, cell_size, open_at: None, live: 0, fresh: 0, first_free: NO_CELL, draining: false };
         let number = self.pages.insert(page);
         self.reopen(number);

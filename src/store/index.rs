@@ -15,12 +15,14 @@
 //! background was rejected: it needs half as much memory again while it does.
 
 use super::arena::{HANDLE_BITS, Handle};
-use crate::memory::prefetch;
+use crate::memory::{block_size, prefetch};
 
 pub const PREFIX_BITS: u32 = 30;
 pub const TAG_BITS: u32 = 22;
 const SPLIT_AT: usize = 2048;
-const MIN_HOMES: usize = 8;
+const MIN_HOMES: usize = 16;
+/// Room for slots that are pushed past the last home.
+const OVERFLOW: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot(u64);
@@ -81,10 +83,11 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// Lays out `sorted` at 70 % load.
+    /// Lays out `sorted` at no more than 80 % load, using all of the block that it gets.
     fn new(sorted: &[Slot], first_prefix: u32, depth: u32, earliest_expiry: i64) -> Segment {
-        let homes = (sorted.len() * 10 / 7).max(MIN_HOMES);
-        let slots = Vec::with_capacity(homes + 8);
+        let wanted = (sorted.len() * 5 / 4).max(MIN_HOMES);
+        let capacity = block_size((wanted + OVERFLOW) * size_of::<Slot>()) / size_of::<Slot>();
+        let (homes, slots) = (capacity - OVERFLOW, Vec::with_capacity(capacity));
         let mut segment =
             Segment { slots, earliest_expiry, homes: homes as u32, len: sorted.len() as u32, first_prefix, depth };
         for &slot in sorted {
@@ -99,7 +102,7 @@ impl Segment {
 
     fn push(&mut self, slot: Slot) {
         if self.slots.len() == self.slots.capacity() {
-            self.slots.reserve_exact(8);
+            self.slots.reserve_exact(OVERFLOW);
         }
         self.slots.push(slot);
     }
