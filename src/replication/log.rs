@@ -51,11 +51,6 @@ impl Log {
         self.last.extend_from_slice(bytes);
     }
 
-    /// The bytes from `offset` to the end of their chunk; none if `offset` is not held.
-    pub fn read(&self, offset: u64) -> &[u8] {
-        self.slices(offset).next().unwrap_or_default()
-    }
-
     /// All bytes from `offset` on; none if it is not held.
     pub fn slices(&self, offset: u64) -> impl Iterator<Item = &[u8]> {
         let held = (self.start..self.offset()).contains(&offset).then(|| (offset - self.start) as usize);
@@ -100,7 +95,7 @@ mod tests {
             log.trim(keep);
             assert!(log.start() <= keep && keep - log.start() < CHUNK as u64);
             assert!(log.slices(keep).collect::<Vec<_>>().concat() == model[keep as usize..]);
-            assert!(log.read(log.start() - 1).is_empty());
+            assert!(log.slices(log.start() - 1).next().is_none());
         }
     }
 }

@@ -26,7 +26,7 @@ fn set(db: &mut Database, key: &[u8], value: &[u8], expires_at: Option<i64>) {
 fn mutate(keyspace: &mut Keyspace, model: &mut Model, random: &mut fastrand::Rng) {
     let number = usize::from(random.u8(..8) == 0);
     let id = random.usize(..12_000);
-    let key = if id % 997 == 0 { id.to_string().repeat(2000) } else { id.to_string() }.into_bytes();
+    let key = if id.is_multiple_of(997) { id.to_string().repeat(2000) } else { id.to_string() }.into_bytes();
     let expires_at = random.bool().then(|| random.i64(0..1000));
     let db = &mut keyspace[number];
     let found = db.find(&key);
@@ -99,7 +99,7 @@ fn a_scan_sees_every_lasting_key_while_the_table_grows() {
     (0..3000).for_each(|id| set(&mut db, format!("old{id}").as_bytes(), b"", None));
     let (mut seen, mut cursor, mut added) = (BTreeSet::new(), 0, 0);
     loop {
-        cursor = db.scan(cursor, 100, |entry| drop(seen.insert(entry.key.to_vec())));
+        cursor = db.scan(cursor, 100, |entry| _ = seen.insert(entry.key.to_vec()));
         for _ in 0..90 {
             added += 1;
             set(&mut db, format!("new{added}").as_bytes(), b"", None);
