@@ -136,9 +136,9 @@ pub(super) const SCRIPT_ROWS: &[Row] = &[
     container(
         "script",
         &[
-            run(Area::Script, "load", 3, SCRIPT | STALE | MAY_REPLICATE),
+            run(Area::Script, "load", 3, SCRIPT | STALE),
             run(Area::Script, "exists", -3, SCRIPT),
-            run(Area::Script, "flush", -2, SCRIPT | MAY_REPLICATE),
+            run(Area::Script, "flush", -2, SCRIPT),
             run(Area::Script, "kill", 2, SCRIPT | ALLOW_BUSY),
             run(Area::Script, "debug", 3, SCRIPT),
             help(SCRIPTING, &["LOAD <script>", "EXISTS <sha1> [<sha1> ...]", "FLUSH [ASYNC|SYNC]", "KILL"]),

@@ -20,7 +20,7 @@ impl Server {
     /// Runs a client's request, whose encoding is `bytes`.
     #[inline]
     pub fn execute(&mut self, key: ClientKey, args: &[&[u8]], bytes: &[u8]) -> Flow {
-        let (start, was_replica) = (self.clients[key].out.bytes().len(), self.clients[key].peer == Peer::Replica);
+        let (mut start, was_replica) = (self.clients[key].out.bytes().len(), self.clients[key].peer == Peer::Replica);
         match TABLE.resolve(args) {
             Err(error) => self.reject(key, None, &error),
             Ok(command) if !command.accepts(args.len()) => {
@@ -33,6 +33,11 @@ impl Server {
                     return Flow::Postponed;
                 }
                 Ok(true) if self.clients[key].transaction.is_some() && self.enqueue(key, command, args) => {}
+                // A subscription is confirmed by messages, which `CLIENT REPLY OFF` does not silence.
+                Ok(true) if command.has(PUBSUB) && !was_replica && command.name.ends_with("subscribe") => {
+                    self.run_unit(key, command, args, Some(bytes));
+                    start = self.clients[key].out.bytes().len();
+                }
                 Ok(true) => self.run_unit(key, command, args, Some(bytes)),
             },
         }
