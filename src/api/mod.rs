@@ -12,6 +12,7 @@ mod pod;
 pub mod quantity;
 mod sentinel;
 mod spec;
+mod standby;
 mod status;
 
 pub use auth::password_in;

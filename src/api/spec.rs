@@ -17,6 +17,7 @@ use super::backup::{BackupSettings, Restore};
 use super::names;
 use super::pod::{NetworkPolicySettings, PodSettings, ServiceSettings};
 use super::sentinel::SentinelSettings;
+use super::standby::{Standby, USER_NEEDS_PASSWORD};
 use super::status::StoreStatus;
 use crate::failover::{self, Policy};
 
@@ -26,6 +27,7 @@ pub(super) const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
 const TOO_MANY_REQUIRED: &str = "minReplicasToWrite must be below replicas, which counts the primary too";
 const QUORUM_NEEDS_A_REPLICA: &str =
     "durability Quorum needs at least 2 replicas and a minReplicasToWrite of at least 1";
+const STANDBY_WITH_TLS: &str = "standby cannot be combined with tls, which trusts only the store's own authority";
 const TIMEOUT_RANGE: &str = "failover.timeout must be between 200ms and 5m";
 const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
 
@@ -61,6 +63,11 @@ const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
     {
         "rule": "has(self.tls) == has(oldSelf.tls)",
         "message": "tls cannot be turned on or off, since members and clients could not all change at once",
+    },
+    {"rule": "!has(self.standby) || !has(self.tls)", "message": STANDBY_WITH_TLS},
+    {
+        "rule": "!has(self.standby) || has(oldSelf.standby)",
+        "message": "standby cannot be added to a store, whose data it would replace: make a new store instead",
     },
     {
         "rule": "!has(self.restore) || (has(oldSelf.restore) && self.restore == oldSelf.restore)",
@@ -152,6 +159,11 @@ pub struct StoreSpec {
     /// data. It can be removed later, but not added or changed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restore: Option<Restore>,
+
+    /// Makes the store a read-only copy of an outside server, through its own failovers. Removing this cuts over: the
+    /// store stops following and takes writes. It cannot be added later, since following replaces all data.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub standby: Option<Standby>,
 
     /// Stops the operator from applying the spec and from repairing drift. Failover and routing go on.
     pub paused: bool,
@@ -253,6 +265,7 @@ impl Default for StoreSpec {
             network_policy: None,
             backup: None,
             restore: None,
+            standby: None,
             paused: false,
             hibernate: false,
         }
@@ -298,6 +311,11 @@ impl StoreSpec {
         }
     }
 
+    /// What the store is to follow, if it is a standby.
+    pub fn source(&self) -> Option<failover::Source> {
+        self.standby.as_ref().map(Standby::source)
+    }
+
     /// Checks the rules of replication, for a spec that no API server has seen.
     pub fn validate(&self) -> anyhow::Result<()> {
         let most = names::MAX_REPLICAS;
@@ -306,6 +324,9 @@ impl StoreSpec {
             ensure!(self.replicas >= 2 && self.min_replicas_to_write() >= 1, QUORUM_NEEDS_A_REPLICA);
         }
         ensure!(self.min_replicas_to_write() < self.replicas, TOO_MANY_REQUIRED);
+        if let Some(standby) = &self.standby {
+            ensure!(standby.username.is_none() || standby.password_secret.is_some(), USER_NEEDS_PASSWORD);
+        }
         ensure!((200..=300_000).contains(&millis(self.failover.timeout)), TIMEOUT_RANGE);
         ensure!((1_000..=3_600_000).contains(&millis(self.min_replicas_max_lag)), LAG_RANGE);
         self.sentinel.as_ref().map_or(Ok(()), SentinelSettings::validate)

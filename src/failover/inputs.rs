@@ -1,12 +1,14 @@
 //! What the coordinator is told about a store: what is wanted of it, and which pods it has.
 
-use super::record::{Address, Policy};
+use super::record::{Address, Policy, Source};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Inputs {
     /// How many members are wanted, the primary included.
     pub size: usize,
     pub policy: Policy,
+    /// What a new store is to follow as a standby. Taking it away later cuts over; adding it later does nothing.
+    pub source: Option<Source>,
     /// Every pod that exists, pending and terminating ones too.
     pub pods: Vec<Pod>,
     /// UIDs of pods in which no process will ever run again, by the kubelet's own word. A missing pod is not enough.

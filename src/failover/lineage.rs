@@ -50,6 +50,11 @@ impl Lineage {
             self.eras.push(Era { store: store.to_owned(), history: next.to_owned(), epoch, start, before });
         }
     }
+
+    /// Notes that the data is in step with a standby's epoch, whose replication ID is the source's to choose.
+    pub fn adopt(&mut self, store: &str, history: &str, epoch: u64) {
+        self.eras = vec![Era { store: store.to_owned(), history: history.to_owned(), epoch, start: 0, before: 0 }];
+    }
 }
 
 /// The replication ID of an epoch. Every member can work it out from the record.

@@ -83,6 +83,9 @@ pub struct LeadReport {
     /// All that was ever acknowledged meets the record's last rule.
     pub confirmed: bool,
     pub peers: Vec<PeerReport>,
+    /// In a standby: why the stream from the source is not flowing.
+    #[serde(default)]
+    pub source_trouble: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +120,9 @@ pub struct Heartbeat {
     pub promise: Promise,
     /// The primary's offset, once it is ready to feed this member. Reaching it makes the member intact.
     pub offset: Option<u64>,
+    /// The replication ID that `offset` counts in. In a standby it is the source's, and can change within an epoch.
+    #[serde(default)]
+    pub history: Option<String>,
     /// The replicas that are in sync, for members to pass on to clients.
     #[serde(default)]
     pub synced: Vec<SeatId>,

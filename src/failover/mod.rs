@@ -37,7 +37,7 @@ pub use self::{
 pub use lineage::Lineage;
 pub use member::{Duty, Effect, Errand, Lead, Member, Overview, Progress};
 pub use messages::{Heartbeat, LONG_POLL, Question, Report, Standing, Vouch};
-pub use record::{Address, Durability, FORMAT, Policy, Process, Record, Seat};
+pub use record::{Address, Durability, FORMAT, Policy, Process, Record, Seat, Source};
 
 /// A reading of the caller's own clock, which never goes back and counts suspension. Clocks are never compared between
 /// processes; their rates may differ by a tenth.

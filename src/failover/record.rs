@@ -33,6 +33,19 @@ pub struct Record {
     /// The IDs of the latest switchover and force requests, so that none is carried out twice.
     #[serde(default)]
     pub handled: Vec<String>,
+    /// Makes the store a standby: its primary replicates from here and takes no writes. It changes only with a
+    /// promotion, and never comes back once it is gone, since following would overwrite the store's own writes.
+    #[serde(default)]
+    pub source: Option<Source>,
+}
+
+/// An outside primary.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub host: String,
+    pub port: u16,
+    /// `None` if it needs no login.
+    pub user: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,7 +80,7 @@ pub struct Election {
     pub former: Option<SeatId>,
     /// Whether it has been proven that the former primary can no longer write.
     pub former_stopped: bool,
-    /// Wins a tie; in a forced election, wins outright.
+    /// Wins a tie; in a forced election, or if intact in a standby, wins outright.
     pub favourite: Option<SeatId>,
     /// A person has accepted the loss of whatever the members that do not answer hold.
     pub forced: bool,
@@ -88,6 +101,8 @@ pub enum Cause {
     /// The primary is stopping and nobody can take over.
     Shutdown,
     Hibernation,
+    /// A standby is to follow another source, or to take writes of its own.
+    SourceChange,
     Forced,
 }
 

@@ -25,6 +25,13 @@ pub struct View {
     pub settled: bool,
 }
 
+impl View {
+    /// Whether this is a standby that takes no writes for that reason alone.
+    pub fn follows_source(&self) -> bool {
+        self.unwritable.as_ref().is_some_and(|unwritable| unwritable.reason == UnwritableReason::Standby)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MemberView {
     pub name: String,
@@ -68,6 +75,10 @@ pub enum UnwritableReason {
     NotEnoughReplicas,
     /// The primary cannot write to its disk, and no replica has taken over.
     DiskFailing,
+    /// The store follows its source, as it should.
+    Standby,
+    /// The store is a standby whose link to its source is not up.
+    SourceNotFollowed,
     Hibernated,
 }
 
@@ -91,10 +102,14 @@ pub enum EventReason {
     DataLost,
     VotersChanged,
     Hibernating,
+    SourceChanged,
 }
 
 impl EventReason {
     pub fn is_warning(self) -> bool {
-        !matches!(self, Self::SwitchoverStarted | Self::Promoted | Self::VotersChanged | Self::Hibernating)
+        !matches!(
+            self,
+            Self::SwitchoverStarted | Self::Promoted | Self::VotersChanged | Self::Hibernating | Self::SourceChanged
+        )
     }
 }

@@ -110,6 +110,7 @@ impl<'a> Fleet<'a> {
         Inputs {
             size: wish.size.into(),
             policy: wish.policy,
+            source: wish.source.clone(),
             pods: pods.collect(),
             ended_pods: self.ended.clone(),
             unmounted_volumes: self.unmounted_volumes(wish),

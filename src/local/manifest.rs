@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use kube::ResourceExt;
 
 use crate::api::{self, names};
-use crate::failover::{Policy, Request};
+use crate::failover::{Policy, Request, Source};
 
 pub struct Manifest {
     path: PathBuf,
@@ -19,6 +19,7 @@ pub struct Wish {
     pub name: String,
     pub size: u8,
     pub policy: Policy,
+    pub source: Option<Source>,
     pub hibernate: bool,
     pub template: Template,
     pub switchover: Option<Request>,
@@ -97,6 +98,7 @@ impl Wish {
             name,
             size: spec.replicas,
             policy: spec.policy(),
+            source: spec.source(),
             hibernate: spec.hibernate,
             template: Template {
                 config: spec.redis_conf()?,
@@ -115,6 +117,7 @@ impl Wish {
             self.template.storage == earlier.template.storage,
             "spec.storage cannot come or go while the store runs"
         );
+        ensure!(self.source.is_none() || earlier.source.is_some(), "spec.standby cannot be added while the store runs");
         Ok(self)
     }
 }

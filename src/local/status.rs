@@ -37,7 +37,7 @@ impl Status {
     pub fn update(&mut self, wish: &Wish, view: &View, fleet: &Fleet) -> anyhow::Result<()> {
         let members = || fleet.pods().map(|pod| (pod, view.members.iter().find(|member| member.pod_uid == pod.uid)));
         let writable = view.primary.is_some() && view.unwritable.is_none();
-        let healthy = writable
+        let healthy = (if wish.source.is_some() { view.follows_source() } else { writable })
             && view.settled
             && view.policy == Some(wish.policy)
             && fleet.is_as_wished(wish)
@@ -79,7 +79,7 @@ impl Status {
 
         let (name, address) = (&self.name, self.address);
         let summary = match &view.unwritable {
-            None if healthy => {
+            _ if healthy => {
                 let mut text = format!("{name} is ready at {address}; try `redis-cli -p {}`\n", address.port());
                 for (pod, member) in members() {
                     let (pid, port) = (pod.pid().unwrap_or_default(), pod.address.data_port);
@@ -119,7 +119,8 @@ fn explain(unwritable: &Unwritable, epoch: u64) -> String {
 /// Leaves out the moments that every start and failover passes through.
 fn is_lasting(unwritable: &Unwritable, view: &View) -> bool {
     match unwritable.reason {
-        UnwritableReason::FailingOver | UnwritableReason::Hibernated => false,
+        UnwritableReason::FailingOver | UnwritableReason::Hibernated | UnwritableReason::Standby => false,
+        UnwritableReason::SourceNotFollowed => true,
         UnwritableReason::NoSafePromotion | UnwritableReason::NotEnoughReplicas | UnwritableReason::DiskFailing => true,
         UnwritableReason::Starting => {
             let answers = |member: &MemberView| member.state == MemberState::Fenced;

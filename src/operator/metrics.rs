@@ -25,8 +25,8 @@ const GAUGES: [Metric<Observed>; 6] = [
         it.members.iter().filter(|member| member.is_ready()).count() as u64
     }),
     ("voters", "Members that count in a failover", |it| it.members.iter().filter(|member| member.voter).count() as u64),
-    ("writable", "Whether the store takes writes", |it| {
-        it.view.as_ref().is_some_and(|view| view.unwritable.is_none()).into()
+    ("writable", "Whether the store takes writes or, as a standby, follows its source", |it| {
+        it.view.as_ref().is_some_and(|view| view.unwritable.is_none() || view.follows_source()).into()
     }),
     ("epoch", "Rises with every election of a primary", |it| it.view.as_ref().map_or(0, |view| view.epoch)),
     ("last_backup_timestamp_seconds", "When the latest completed backup was taken; 0 if there is none", |it| {

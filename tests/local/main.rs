@@ -7,6 +7,7 @@ mod failover;
 mod guards;
 mod ledger;
 mod running;
+mod standby;
 mod store;
 #[path = "../support/mod.rs"]
 mod support;

@@ -92,7 +92,7 @@ fn serving(survey: &Survey, record: &Record, primary: &Seat) -> Option<Unwritabl
         // It may be only the coordinator that is cut off from it.
         let hears = |report: &Report| report.epoch == record.epoch && report.synced && !report.deaf;
         return if record.seats.iter().filter_map(|seat| survey.report(seat)).any(hears) {
-            None
+            record.source.as_ref().map(|_| because(UnwritableReason::Standby, format!("Its replicas follow {name}.")))
         } else if report.is_some() || is_deserted(survey, record) || !survey.is_unreachable(primary) {
             Some(because(UnwritableReason::FailingOver, format!("Waiting to hear from the primary, {name}.")))
         } else {
@@ -103,8 +103,17 @@ fn serving(survey: &Survey, record: &Record, primary: &Seat) -> Option<Unwritabl
     let starting = || because(UnwritableReason::FailingOver, format!("{name} is taking over."));
     let Some(lead) = &report.lead else {
         // It is taking up a change of the record.
-        return (report.position.epoch != record.epoch).then(starting);
+        return (report.position.epoch != record.epoch || record.source.is_some()).then(starting);
     };
+    if let Some(source) = &record.source {
+        let (host, port) = (&source.host, source.port);
+        return Some(match &lead.source_trouble {
+            None => because(UnwritableReason::Standby, format!("{name} follows {host}:{port}.")),
+            Some(why) => {
+                because(UnwritableReason::SourceNotFollowed, format!("{name} is not in sync with {host}:{port}: {why}"))
+            }
+        });
+    }
     if report.disk_failing {
         let message = format!("The primary, {name}, cannot write to its disk. Its log says why.");
         return Some(because(UnwritableReason::DiskFailing, message));

@@ -147,11 +147,11 @@ pub(super) fn decide(survey: &Survey, record: &Record, election: &Election) -> O
         // Electing it again would mend nothing.
         let others: Vec<Answer> =
             answers.iter().copied().filter(|answer| election.former != Some(answer.seat.id)).collect();
-        if record.rules.iter().all(|rule| is_covered(rule, &others)) {
+        if record.rules.iter().all(|rule| is_covered(record, rule, &others)) {
             answers = others;
         }
     }
-    let Some(best) = answers.iter().copied().max_by_key(|answer| preference(survey, election, answer)) else {
+    let Some(best) = answers.iter().copied().max_by_key(|answer| preference(survey, record, election, answer)) else {
         return Outcome::Blocked("No member answers.".to_owned());
     };
     let chosen = answers.iter().copied().find(|answer| election.forced && election.favourite == Some(answer.seat.id));
@@ -170,10 +170,19 @@ pub(super) fn decide(survey: &Survey, record: &Record, election: &Election) -> O
     Outcome::Promote(Choice { winner: chosen.seat.id, position: chosen.report.position, assurance, present })
 }
 
-fn preference(survey: &Survey, election: &Election, answer: &Answer) -> impl Ord + use<> {
+fn preference(survey: &Survey, record: &Record, election: &Election, answer: &Answer) -> impl Ord + use<> {
     let Answer { seat, report } = *answer;
     let welcome = (!survey.is_going(seat), election.favourite == Some(seat.id), !survey.is_shunned(seat));
-    (report.position, welcome, report.intact, election.former != Some(seat.id), Reverse(seat.process.name.clone()))
+    // A standby's stream never stands still, and after a change of the source's history a higher offset may be older.
+    let is_designated = record.source.is_some() && report.intact && election.favourite == Some(seat.id);
+    (
+        is_designated,
+        report.position,
+        welcome,
+        report.intact,
+        election.former != Some(seat.id),
+        Reverse(seat.process.name.clone()),
+    )
 }
 
 /// Says who must answer before a silent primary can be replaced.
@@ -191,15 +200,18 @@ fn is_intact(answer: &Answer) -> bool {
     answer.report.intact
 }
 
+fn is_quorum(record: &Record, rule: &Rule) -> bool {
+    rule.policy.durability == Durability::Quorum && record.source.is_none()
+}
+
 /// In Quorum a write is on W + 1 of N voters, so any N − W that have forgotten nothing include one that holds it.
-fn is_covered(rule: &Rule, answers: &[Answer]) -> bool {
+fn is_covered(record: &Record, rule: &Rule, answers: &[Answer]) -> bool {
     let intact = answers.iter().filter(|answer| is_intact(answer) && rule.voters.contains(&answer.seat.id)).count();
     #[cfg(test)]
     if removed(Sabotage::ReadQuorum) {
         return intact > 0;
     }
-    intact > 0
-        && (rule.policy.durability == Durability::Async || intact + rule.policy.min_replicas >= rule.voters.len())
+    intact > 0 && (!is_quorum(record, rule) || intact + rule.policy.min_replicas >= rule.voters.len())
 }
 
 /// How good the best of `answers` is known to be, or whom to wait for.
@@ -219,9 +231,11 @@ fn assess(survey: &Survey, record: &Record, election: &Election, answers: &[Answ
     let missing = record.seats.iter().filter(|seat| record.counts(seat.id)).filter(may_hold_data);
     let mut missing: Vec<String> = missing.map(|seat| seat.process.name.clone()).collect();
 
-    let is_quorum = |rule: &&Rule| rule.policy.durability == Durability::Quorum;
-    if !record.rules.is_empty() && record.rules.iter().all(|rule| is_covered(rule, answers)) {
-        if record.rules.iter().all(|rule| is_quorum(&rule)) {
+    if !record.rules.is_empty() && record.rules.iter().all(|rule| is_covered(record, rule, answers)) {
+        // Whatever a standby lacks, its source has.
+        if (record.source.is_some() && survey.inputs.source.is_some())
+            || record.rules.iter().all(|rule| is_quorum(record, rule))
+        {
             return Ok(Assurance::Whole);
         }
         if missing.is_empty()
@@ -244,7 +258,7 @@ fn assess(survey: &Survey, record: &Record, election: &Election, answers: &[Answ
         Ok(Assurance::Whole)
     } else if !answers.iter().any(|answer| answer.report.position.ours) {
         Ok(Assurance::Afresh)
-    } else if record.rules.iter().filter(is_quorum).all(|rule| is_covered(rule, answers)) {
+    } else if record.rules.iter().filter(|rule| is_quorum(record, rule)).all(|rule| is_covered(record, rule, answers)) {
         Ok(Assurance::BestLeft)
     } else {
         let intact = |id: &SeatId| answers.iter().any(|answer| answer.seat.id == *id && is_intact(answer));
@@ -279,8 +293,19 @@ fn promote(survey: &Survey, draft: &mut Draft, election: &Election, choice: Choi
     draft.propose(rule);
     draft.record.phase = Phase::Serving(Term { primary: winner, start: position.offset, handover: None });
 
+    let stays_standby = draft.record.source.is_some() && survey.inputs.source.is_some();
+    if draft.record.source.is_some() && draft.record.source != survey.inputs.source {
+        draft.record.source.clone_from(&survey.inputs.source);
+        let change = match &survey.inputs.source {
+            Some(source) => format!("The store now follows {}:{}.", source.host, source.port),
+            None => "The store has cut over: it no longer follows its source, and takes writes.".to_owned(),
+        };
+        draft.announce(EventReason::SourceChanged, change);
+    }
+
     match assurance {
         Assurance::Whole => {}
+        Assurance::BestLeft | Assurance::Afresh if stays_standby => {}
         Assurance::Recent => message.push_str(" Writes that had not reached it are lost."),
         Assurance::BestLeft => {
             let warning = format!("No voter kept all of its data. {name} has the newest copy that is left.");

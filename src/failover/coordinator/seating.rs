@@ -24,6 +24,7 @@ pub(super) fn found(survey: &Survey, outdated: Option<&Record>) -> Option<Draft>
         phase: Phase::Electing(election),
         seats: Vec::new(),
         rules: Vec::new(),
+        source: survey.inputs.source.clone(),
         // Requests older than the record were not meant for it.
         handled: survey
             .inputs

@@ -13,6 +13,9 @@ pub(super) fn plan(survey: &Survey, draft: &mut Draft, term: Term) {
         draft.announce(EventReason::Hibernating, "Fencing every member, so that the pods can stop.".to_owned());
         return draft.call_election(Cause::Hibernation, Some(primary.id));
     }
+    if draft.record.source.is_some() && draft.record.source != survey.inputs.source {
+        return draft.call_election(Cause::SourceChange, Some(primary.id));
+    }
     if let Some(request) = survey.inputs.force.as_ref().filter(|request| draft.is_pending(request)) {
         force(survey, draft, &primary, request);
     } else if let Some(cause) = failure(survey, &draft.record, &primary) {

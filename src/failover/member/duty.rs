@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::failover::lineage::Lineage;
-use crate::failover::record::{Durability, Policy};
+use crate::failover::record::{Durability, Policy, Source};
 
 /// One visit to the data thread. It stores the lineage, takes up the duty, and answers with its [`Progress`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -41,6 +41,8 @@ pub struct Lead {
     pub epoch: u64,
     /// The replication ID to rotate to.
     pub history: String,
+    /// In a standby: follow this instead, and pass its stream on.
+    pub source: Option<Source>,
     pub policy: Policy,
     /// The run IDs of the members that may replicate.
     pub replicas: Vec<String>,
@@ -50,9 +52,14 @@ pub struct Lead {
 }
 
 impl Lead {
+    /// A standby acknowledges no writes, so its mode matters only once it has cut over.
+    pub fn holds_replies(&self) -> bool {
+        self.policy.durability == Durability::Quorum && self.source.is_none()
+    }
+
     /// The highest offset that is safe to acknowledge to clients, given what each replica has acknowledged.
     pub fn confirmed<'a>(&self, acknowledged: impl IntoIterator<Item = (&'a str, u64)>) -> Option<u64> {
-        if self.policy.durability == Durability::Async || self.policy.min_replicas == 0 {
+        if !self.holds_replies() || self.policy.min_replicas == 0 {
             return Some(u64::MAX);
         }
         // By voter, not by link: a replica that has just reconnected may have two.
@@ -77,6 +84,8 @@ pub struct Progress {
     pub disk_failing: bool,
     /// On a replica: the stream is flowing.
     pub link_up: bool,
+    /// On a standby's primary: why it is not.
+    pub source_trouble: Option<String>,
     /// On a primary: `minReplicasToWrite` is met.
     pub enough_replicas: bool,
     /// On a primary: the run ID of each replica, and the offset that it has acknowledged in this epoch.

@@ -7,13 +7,14 @@ use super::Effect;
 use super::duty::{Lead, Progress};
 use crate::failover::Time;
 use crate::failover::messages::{Contact, Heartbeat, LeadReport, PeerReport, Promise, Vouch};
-use crate::failover::record::{Address, Record, Rule, SeatId, Term};
+use crate::failover::record::{Address, Record, Rule, SeatId, Source, Term};
 
 /// Silence after which a voter is reported absent, unless the failover timeout is longer still.
 const ABSENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Leader {
     history: String,
+    source: Option<Source>,
     rule: Rule,
     /// By run ID, so that nothing a process said is credited to its successor.
     peers: BTreeMap<String, Peer>,
@@ -35,9 +36,9 @@ struct Peer {
 }
 
 impl Leader {
-    pub fn new(history: String, rule: Rule) -> Leader {
+    pub fn new(history: String, source: Option<Source>, rule: Rule) -> Leader {
         let peers = BTreeMap::new();
-        Leader { history, rule, peers, unconfirmed: None, pause_until: None, next_beat: Time::ZERO }
+        Leader { history, source, rule, peers, unconfirmed: None, pause_until: None, next_beat: Time::ZERO }
     }
 
     pub fn obey(&mut self, now: Time, record: &Record, term: &Term, rule: &Rule) {
@@ -61,6 +62,7 @@ impl Leader {
         Lead {
             epoch,
             history: self.history.clone(),
+            source: self.source.clone(),
             policy: self.rule.policy,
             replicas: self.peers.keys().cloned().collect(),
             voters: self.voters().map(|(run_id, _)| run_id.clone()).collect(),
@@ -85,8 +87,15 @@ impl Leader {
         ends.get(index).copied().unwrap_or_default()
     }
 
-    /// `offset` is that of the data thread, if it has taken up the present duty.
-    pub fn beat(&mut self, now: Time, store: &str, record: &Record, offset: Option<u64>, effects: &mut Vec<Effect>) {
+    /// `progress` is that of the data thread, if it has taken up the present duty.
+    pub fn beat(
+        &mut self,
+        now: Time,
+        store: &str,
+        record: &Record,
+        progress: Option<&Progress>,
+        effects: &mut Vec<Effect>,
+    ) {
         if now < self.next_beat {
             return;
         }
@@ -99,7 +108,8 @@ impl Leader {
                 revision: record.revision,
                 record: (peer.revision < record.revision).then(|| record.clone()),
                 promise: Promise { sent: now, lease: self.rule.policy.lease() },
-                offset,
+                offset: progress.map(|progress| progress.offset),
+                history: progress.map(|progress| progress.history.clone()),
                 synced: self.synced(now),
             }))
         }));
@@ -161,8 +171,9 @@ impl Leader {
             } else {
                 Contact::Heard
             };
-            let level =
-                drained && progress.acknowledgements().any(|(id, held)| id == run_id && held >= progress.offset);
+            let holds_all = || progress.acknowledgements().any(|(id, held)| id == run_id && held >= progress.offset);
+            // A source cannot be paused, and will send the heir whatever it lacks.
+            let level = drained && if self.source.is_some() { peer.synced } else { holds_all() };
             PeerReport { seat: peer.seat, contact, synced: peer.synced && contact == Contact::Heard, level }
         });
         LeadReport {
@@ -170,6 +181,7 @@ impl Leader {
             enough_replicas: progress.enough_replicas,
             confirmed: self.unconfirmed.is_none(),
             peers: peers.collect(),
+            source_trouble: progress.source_trouble.clone(),
         }
     }
 }

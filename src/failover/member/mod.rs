@@ -149,6 +149,9 @@ impl Member {
             follower.heard_at = now;
             follower.broken = false;
             follower.synced = heartbeat.synced;
+            if let Some(history) = heartbeat.history.filter(|history| *history != follower.history) {
+                (follower.history, follower.target) = (history, None);
+            }
             if follower.target.is_none() && heartbeat.offset.is_some() {
                 follower.target = heartbeat.offset;
                 self.stirred_at = now;
@@ -209,9 +212,12 @@ impl Member {
             let before = if let Duty::Lead(before) = &before { Some(before) } else { None };
             leader.on_progress(now, before, applied, &self.progress);
             self.led_at = Some(now);
-            in_sync = true;
+            in_sync = applied.source.is_none() || self.progress.link_up;
         }
         if in_sync {
+            if self.is_standby() {
+                self.lineage.adopt(&self.store, &self.progress.history, epoch);
+            }
             self.intact = true;
             self.synced_at = Some(now);
         }
@@ -233,7 +239,7 @@ impl Member {
                     let history = history_id(record.epoch, &primary.process.run_id);
                     self.connected_at = now;
                     self.role = if seat == term.primary {
-                        Role::Leader(Leader::new(history, rule.clone()))
+                        Role::Leader(Leader::new(history, record.source.clone(), rule.clone()))
                     } else {
                         Role::Follower(Follower {
                             history,
@@ -265,12 +271,12 @@ impl Member {
             }
         }
 
-        let offset = self.applied_lead(now).map(|_| self.progress.offset);
+        let is_applied = self.applied_lead(now).is_some();
         let (stuck, watched, timeout) = (self.is_stuck(now), self.is_watched(now), self.timeout());
         if let (Role::Leader(leader), Some(record)) = (&mut self.role, &self.record)
             && !stuck
         {
-            leader.beat(now, &self.store, record, offset, &mut effects);
+            leader.beat(now, &self.store, record, is_applied.then_some(&self.progress), &mut effects);
             if watched || now < leader.lease_until() {
                 self.connected_at = now;
             } else if now >= self.connected_at + timeout {
@@ -331,6 +337,7 @@ impl Member {
 
     fn begin_errand(&mut self, now: Time, duty: Duty) -> Errand {
         let next = match (&duty, &self.role) {
+            _ if self.is_standby() => None,
             (Duty::Lead(lead), _) => Some(&lead.history),
             (Duty::Follow { .. }, Role::Follower(follower)) => Some(&follower.history),
             _ => None,
@@ -341,7 +348,7 @@ impl Member {
             self.lineage.join(&self.store, &self.progress.history, position, next, epoch, term.start);
         }
         // A primary was chosen for holding everything that counts.
-        let intact = self.intact || matches!(duty, Duty::Lead(_));
+        let intact = self.intact || matches!(duty, Duty::Lead(Lead { source: None, .. }));
         self.errand = Some((duty.clone(), now));
         Errand { duty, lineage: self.lineage.clone(), intact }
     }
@@ -432,6 +439,10 @@ impl Member {
         self.record.as_ref().map_or(0, |record| record.epoch)
     }
 
+    pub fn is_standby(&self) -> bool {
+        self.record.as_ref().is_some_and(|record| record.source.is_some())
+    }
+
     fn position(&self) -> Position {
         self.lineage.position(&self.store, &self.progress.history, self.progress.offset, self.progress.has_keys)
     }
@@ -445,7 +456,8 @@ impl Member {
     fn is_synced(&self) -> bool {
         let Role::Follower(follower) = &self.role else { return false };
         let progress = &self.progress;
-        progress.link_up
+        self.applied.epoch() == Some(self.epoch())
+            && progress.link_up
             && progress.history == follower.history
             && follower.target.is_some_and(|target| progress.offset >= target)
     }

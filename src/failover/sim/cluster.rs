@@ -77,6 +77,7 @@ impl World {
         Inputs {
             size: cluster.size,
             policy: cluster.policy,
+            source: None,
             pods: pods.collect(),
             ended_pods: ended.map(|node| node.uid.clone()).collect(),
             unmounted_volumes: Vec::new(),

@@ -69,6 +69,7 @@ impl Running {
             offset: thread.data.log.len() as u64,
             has_keys: !thread.data.log.is_empty(),
             disk_failing: false,
+            source_trouble: None,
             link_up: thread.fed_at.is_some_and(|at| now < at + ms(1000)),
             enough_replicas: self.has_enough_replicas(now),
             acknowledged: thread.replicas.iter().map(|(id, (_, offset, _))| (id.clone(), *offset as u64)).collect(),

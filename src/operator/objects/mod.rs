@@ -7,6 +7,7 @@ pub mod disruption_budget;
 pub mod network_policy;
 pub mod secrets;
 pub mod services;
+mod standby;
 pub mod stateful_set;
 
 use std::collections::BTreeMap;

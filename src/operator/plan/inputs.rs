@@ -17,6 +17,7 @@ pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
     let mut inputs = Inputs {
         size: spec.size(),
         policy: spec.policy(),
+        source: spec.source(),
         pods: pods.collect(),
         ended_pods: observed.ended_pods.clone(),
         unmounted_volumes: observed.spare_volumes(),
@@ -27,6 +28,7 @@ pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
     };
     // A paused store stays as it was, whatever its spec now says.
     if let Some(workload) = observed.workload.as_ref().filter(|_| spec.paused) {
+        inputs.source = observed.record().map_or(inputs.source, |record| record.source.clone());
         inputs.hibernate = workload.replicas == 0;
         inputs.size = usize::from(workload.replicas).max(1);
         inputs.policy = observed.record().and_then(|record| record.rule()).map_or(inputs.policy, |rule| rule.policy);

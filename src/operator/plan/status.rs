@@ -4,7 +4,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 
 use super::Plan;
 use crate::api::{ConditionType, MemberStatus, Role, StoreStatus, names};
-use crate::failover::{MemberState, UnwritableReason};
+use crate::failover::{MemberState, UnwritableReason, View};
 use crate::operator::backup::restore;
 use crate::operator::member::Member;
 use crate::operator::observe::Observed;
@@ -109,10 +109,11 @@ fn writable(observed: &Observed) -> Verdict {
 /// since that is what `kubectl wait` is used for.
 fn ready(observed: &Observed, writable: &Verdict) -> Verdict {
     let was_ready = observed.status().is_some_and(|status| status.is(ConditionType::Ready));
+    let works = writable.holds || observed.view.as_ref().is_some_and(View::follows_source);
     let serves = match observed.primary() {
-        Some(primary) => was_ready || (writable.holds && primary.probe_passes),
+        Some(primary) => was_ready || (works && primary.probe_passes),
         // The replicas may hear a primary that the operator does not.
-        None => was_ready && writable.holds,
+        None => was_ready && works,
     };
     match observed.view.as_ref().and_then(|view| view.primary.as_ref()).filter(|_| serves) {
         Some(primary) => {
@@ -122,9 +123,7 @@ fn ready(observed: &Observed, writable: &Verdict) -> Verdict {
             };
             verdict(true, Reason::Serving.with(format!("{primary} is the primary.{caveat}")))
         }
-        None if writable.holds => {
-            verdict(false, Reason::Starting.with("The primary has not passed its readiness probe."))
-        }
+        None if works => verdict(false, Reason::Starting.with("The primary has not passed its readiness probe.")),
         None => writable.clone(),
     }
 }

@@ -40,6 +40,7 @@ impl Server {
             offset: self.replication.offset(),
             has_keys: self.keyspace.key_count() > 0,
             disk_failing: self.disk.refusal().is_some(),
+            source_trouble: self.source_trouble(),
             link_up: self.replication.is_link_up(),
             enough_replicas: matches!(self.role(), Some(Role::Leader(leadership)) if leadership.enough_replicas),
             acknowledged: acknowledged.collect(),
@@ -67,13 +68,18 @@ impl Server {
 
     fn lead(&mut self, lead: Lead) {
         if !matches!(self.role(), Some(Role::Leader(_))) {
-            self.promote(ReplicationId::parse(lead.history.as_bytes()).expect("an epoch's ID is a SHA-1 in hex"));
+            if lead.source.is_none() {
+                self.promote(ReplicationId::parse(lead.history.as_bytes()).expect("an epoch's ID is a SHA-1 in hex"));
+            }
             self.set_role(Role::Leader(Leadership::new(lead.clone())));
+        }
+        if let Some(source) = &lead.source {
+            self.follow_source(source);
         }
         // So that CONFIG GET and INFO tell the truth; the managed gate is the stricter one.
         self.config.min_replicas_to_write = lead.policy.min_replicas;
         self.config.min_replicas_max_lag = Duration::from_secs(lead.policy.max_lag_ms.div_ceil(1000) + 1);
-        self.pauses.by_operator = lead.paused;
+        self.pauses.by_operator = lead.paused && lead.source.is_none();
 
         if let Some(Managed { role: Role::Leader(leadership), .. }) = &mut self.managed
             && leadership.lead != lead

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::access::member_run_id;
 use super::{Managed, Role, clock};
 use crate::commands::Error;
-use crate::failover::{Durability, Lead, Time};
+use crate::failover::{Lead, Time};
 use crate::server::Server;
 use crate::server::run::Gate;
 
@@ -18,6 +18,8 @@ const ACKNOWLEDGEMENT_PERIOD: Duration = Duration::from_millis(999);
 pub(super) struct Leadership {
     pub lead: Lead,
     pub enough_replicas: bool,
+    /// In a standby: the password that the link to the source logs in with, or why there is no link.
+    pub source_login: Option<Result<Option<String>, String>>,
     /// Replies that depend on the stream up to here may leave.
     confirmed: u64,
     /// Since when there has been no lease, or too few replicas.
@@ -26,7 +28,7 @@ pub(super) struct Leadership {
 
 impl Leadership {
     pub fn new(lead: Lead) -> Leadership {
-        Leadership { lead, enough_replicas: false, confirmed: 0, shut_since: None }
+        Leadership { lead, enough_replicas: false, source_login: None, confirmed: 0, shut_since: None }
     }
 
     /// A failover or a replica's reconnection should cost a client time, not an error. After that, it is told.
@@ -41,8 +43,8 @@ impl Managed {
     #[inline]
     pub fn gate(&self, write: bool) -> Gate {
         let Role::Leader(leadership) = &self.role else { return Gate::Open };
-        // In Quorum, a deposed primary must not serve stale reads either.
-        if !write && leadership.lead.policy.durability == Durability::Async {
+        // In Quorum, a deposed primary must not serve stale reads either. A standby's is read-only anyway.
+        if (!write && !leadership.lead.holds_replies()) || leadership.lead.source.is_some() {
             return Gate::Open;
         }
         let now = clock::now();
@@ -59,7 +61,7 @@ impl Managed {
     #[inline]
     pub fn release_limit(&self) -> Option<u64> {
         let Role::Leader(leadership) = &self.role else { return None };
-        (leadership.lead.policy.durability == Durability::Quorum).then_some(leadership.confirmed)
+        leadership.lead.holds_replies().then_some(leadership.confirmed)
     }
 }
 
@@ -68,7 +70,7 @@ impl Server {
     pub(in crate::server) fn managed_turn(&mut self) {
         let Some(Managed { role: Role::Leader(Leadership { lead, .. }), .. }) = &self.managed else { return };
         let confirmed = lead.confirmed(self.member_acknowledgements().map(|(run_id, offset, _)| (run_id, offset)));
-        let is_quorum = lead.policy.durability == Durability::Quorum;
+        let is_quorum = lead.holds_replies();
         let good = self.member_acknowledgements().filter(|(run_id, _, age)| {
             *age <= Duration::from_millis(lead.policy.max_lag_ms) + ACKNOWLEDGEMENT_PERIOD
                 && (!is_quorum || lead.voters.iter().any(|voter| voter == run_id))

@@ -43,8 +43,8 @@ pub async fn render(plane: Option<&Plane>) -> String {
     page.add("loading", "Whether the server is still loading its data from disk.", u8::from(plane.is_none()));
     let Some(plane) = plane else { return page.0 };
 
-    let report = plane.read(|member, now| member.report(now));
-    let writable = report.lead.as_ref().is_some_and(|lead| lead.leased && lead.enough_replicas);
+    let (report, is_standby) = plane.read(|member, now| (member.report(now), member.is_standby()));
+    let writable = report.lead.as_ref().is_some_and(|lead| lead.leased && lead.enough_replicas && !is_standby);
     page.add("epoch", "The latest epoch that this member knows. It rises with each election.", report.epoch);
     page.add("primary", "Whether this member is the primary.", u8::from(report.standing == Standing::Leading));
     page.add("writable", "Whether it is the primary, with a lease and enough replicas.", u8::from(writable));
@@ -73,6 +73,21 @@ impl Server {
         let keys =
             databases.filter_map(|(_, counts)| counts.strip_prefix("keys=")?.split(',').next()?.parse::<u64>().ok());
         page.add("keys", "Keys in all databases.", keys.sum::<u64>());
+
+        if self.is_following_source() {
+            page.add(
+                "source_link_up",
+                "On a standby's primary, whether the source's stream flows.",
+                u8::from(self.replication.is_link_up()),
+            );
+            let age = ["master_link_down_since_seconds", "master_last_io_seconds_ago", "uptime_in_seconds"];
+            let age = age.iter().find_map(|field| fields.get(field)?.parse::<u64>().ok());
+            page.add(
+                "source_lag_seconds",
+                "On a standby's primary, the time since it last heard the source.",
+                age.unwrap_or(0),
+            );
+        }
 
         let offset = self.replication.offset();
         let lag = self.member_acknowledgements().map(|(_, acknowledged, _)| offset.saturating_sub(acknowledged)).max();

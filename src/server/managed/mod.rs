@@ -19,6 +19,7 @@ mod primary_port;
 mod secrets;
 mod seed;
 mod setup;
+mod source;
 
 use std::sync::Arc;
 

@@ -1,6 +1,6 @@
 //! The store's own credentials, which the application never holds.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, anyhow, ensure};
 use ring::rand::{SecureRandom, SystemRandom};
@@ -13,12 +13,15 @@ pub struct Secrets(pub PathBuf);
 
 impl Secrets {
     pub fn read(&self, name: &str) -> anyhow::Result<String> {
-        let path = self.0.join(name);
-        let text = std::fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        let secret = text.trim_end_matches(['\r', '\n']);
-        ensure!(!secret.is_empty(), "{} is empty", path.display());
-        Ok(secret.to_owned())
+        read_secret(&self.0.join(name))
     }
+}
+
+pub fn read_secret(path: &Path) -> anyhow::Result<String> {
+    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let secret = text.trim_end_matches(['\r', '\n']);
+    ensure!(!secret.is_empty(), "{} is empty", path.display());
+    Ok(secret.to_owned())
 }
 
 /// Compares digests, so that the time taken says nothing about the secret.

@@ -102,6 +102,11 @@ impl Replication {
         self.link().is_some_and(|link| matches!(link.phase, Phase::Streaming))
     }
 
+    /// Why the last attempt to reach the primary failed.
+    pub fn link_error(&self) -> Option<&str> {
+        self.link()?.last_error.as_deref()
+    }
+
     /// Whether a full sync is under way.
     pub fn is_syncing(&self) -> bool {
         self.link().is_some_and(|link| matches!(link.phase, Phase::AwaitingSnapshot(..) | Phase::Downloading(_)))
@@ -281,7 +286,7 @@ impl Server {
             tracing::warn!("no link to the primary at {}: {reason}", link.upstream);
             link.last_error = Some(reason.into());
         }
-        let longest = if self.managed.is_some() { LONGEST_MEMBER_RETRY } else { LONGEST_RETRY };
+        let longest = if link.upstream.extras.is_empty() { LONGEST_RETRY } else { LONGEST_MEMBER_RETRY };
         link.failures[usize::from(was_syncing)] += 1;
         let backoff = |failures: u32| FIRST_RETRY * ((1 << failures.min(16)) - 1);
         let delay = backoff(link.failures[0] - u32::from(was_up))
