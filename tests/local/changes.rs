@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::ledger::Ledger;
 use crate::store::{Store, fill};
-use crate::support::{Signal, eventually};
+use crate::support::{Client, Signal, encode, eventually};
 
 /// With a timeout long enough that a busy machine is no fault.
 fn start(mut spec: Value) -> Store {
@@ -64,6 +64,24 @@ fn a_primary_hands_over_on_sigterm() {
             store.wait("it is replaced", |status| status.healthy && status.member(&old.name).pid != old.pid);
         });
     }
+}
+
+#[test]
+fn a_member_that_stops_still_relays_the_replies_that_it_owes() {
+    let store = start(json!({}));
+    let status = store.status();
+    let relay = status.replicas()[0];
+    let mut client = Client::connect(relay.ports.primary);
+    assert_eq!(client.run("INCR counter"), 1);
+
+    // With no coordinator it exits by itself, while the script keeps the primary from answering.
+    store.signal(Signal::STOP);
+    let slow = "local begun = redis.call('TIME')[1] while redis.call('TIME')[1] - begun < 5 do end \
+                return redis.call('INCR', 'counter')";
+    client.send_raw(&encode(&["EVAL", slow, "0"]));
+    relay.signal(Signal::TERM);
+    assert_eq!(client.read(), 2);
+    assert!(client.is_closed());
 }
 
 #[test]

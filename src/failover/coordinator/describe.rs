@@ -128,7 +128,12 @@ fn serving(survey: &Survey, record: &Record, primary: &Seat) -> Option<Unwritabl
     let message = if lead.enough_replicas {
         let heard = |id: &SeatId| lead.peers.iter().any(|peer| peer.seat == *id && peer.contact == Contact::Heard);
         let silent = rule.voters.iter().copied().filter(|id| *id != primary.id && !heard(id));
-        format!("Too few voters vouch for the primary, {name}. It does not hear {}.", names(record, silent))
+        match names(record, silent) {
+            silent if silent.is_empty() => {
+                format!("The voters answer the primary, {name}, too slowly to keep its lease.")
+            }
+            silent => format!("Too few voters vouch for the primary, {name}. It does not hear {silent}."),
+        }
     } else {
         let needed = rule.policy.min_replicas;
         format!("The primary, {name}, has fewer replicas in sync than minReplicasToWrite ({needed}).")

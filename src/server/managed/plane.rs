@@ -14,8 +14,7 @@ use super::secrets::Secrets;
 use crate::failover::{Effect, Errand, Member, Time};
 use crate::server::{Mailbox, Server};
 
-/// How long a relayed connection that must end gets to pass on its last replies.
-pub const DRAIN_LIMIT: Duration = Duration::from_secs(1);
+const LONGEST_DRAIN: Duration = Duration::from_secs(8);
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 
 pub struct Plane {
@@ -46,6 +45,12 @@ impl Plane {
 
     pub fn read<T>(&self, look: impl FnOnce(&Member, Time) -> T) -> T {
         self.with_member(|member, now| look(member, now))
+    }
+
+    /// How long a relayed connection that must end waits for its last replies. The primary may hold one for as long as
+    /// the failover timeout.
+    pub fn drain_limit(&self) -> Duration {
+        (self.read(|member, _| member.timeout()) * 2).min(LONGEST_DRAIN)
     }
 
     pub fn update<T>(&self, change: impl FnOnce(&mut Member, Time) -> T) -> T {
@@ -106,7 +111,7 @@ impl Plane {
 
     async fn exit(self: Arc<Self>) {
         self.closing.send_replace(true);
-        let _ = timeout(DRAIN_LIMIT, self.closing.closed()).await;
+        let _ = timeout(self.drain_limit(), self.closing.closed()).await;
         self.mailbox.send(Server::leave_store);
     }
 }

@@ -7,12 +7,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, Semaphore};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::plane::{DRAIN_LIMIT, Plane, accept};
+use super::plane::{Plane, accept};
 use crate::failover::Address;
 
 /// Held and relayed connections; more wait to be accepted.
@@ -20,9 +20,8 @@ const CONNECTIONS: usize = 10_000;
 /// How many failover timeouts a connection is held for.
 const HOLD_TIMEOUTS: u32 = 5;
 const NO_PRIMARY: &[u8] = b"-MASTERDOWN This store has no primary at the moment.\r\n";
-/// A relay that must end does so once the primary has had nothing to say for this long.
-const QUIET: Duration = Duration::from_millis(100);
-const BUFFER_BYTES: usize = 16 * 1024;
+/// How long a client gets to notice that its connection has ended.
+const FAREWELL: Duration = Duration::from_millis(200);
 
 /// With `tls`, the handshake is the primary's to answer: a relay passes it on unread.
 pub async fn serve(listener: TcpListener, plane: Arc<Plane>, tls: bool) {
@@ -58,9 +57,7 @@ async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<(
             if !tls {
                 client.write_all(NO_PRIMARY).await?;
             }
-            // Closing with unread input would reset the connection, and take the error with it.
-            let _ = client.try_read(&mut [0; 4096]);
-            return Ok(());
+            return close(client).await;
         }
     }
 }
@@ -69,7 +66,6 @@ async fn relay(mut client: TcpStream, mut primary: TcpStream, upstream: Address,
     primary.set_nodelay(true)?;
     let ((mut requests, mut to_client), (mut replies, mut to_primary)) = (client.split(), primary.split());
     let (mut changes, closing) = (plane.changes.subscribe(), plane.closing.subscribe());
-    let heard = Notify::new();
 
     let forward = async {
         let outdated = async {
@@ -77,33 +73,23 @@ async fn relay(mut client: TcpStream, mut primary: TcpStream, upstream: Address,
                 let _ = changes.changed().await;
             }
         };
-        let copy = async {
-            tokio::io::copy(&mut requests, &mut to_primary).await?;
-            to_primary.shutdown().await?;
-            // The client may have closed only its own direction.
-            std::future::pending().await
-        };
         tokio::select! {
-            failed = copy => return failed,
+            _ = tokio::io::copy(&mut requests, &mut to_primary) => {}
             () = outdated => {}
         }
-        // What has been forwarded is still answered, so that no client is left in doubt about a write.
-        let deadline = Instant::now() + DRAIN_LIMIT;
-        while Instant::now() < deadline && timeout(QUIET, heard.notified()).await.is_ok() {}
-        Ok(())
-    };
-    let back = async {
-        let mut buffer = vec![0; BUFFER_BYTES];
-        loop {
-            match replies.read(&mut buffer).await? {
-                0 => return Ok(()),
-                length => to_client.write_all(&buffer[..length]).await?,
-            }
-            heard.notify_one();
-        }
+        // The primary answers what it has run, runs no more, and closes: so no client is left in doubt about a write.
+        let _ = to_primary.shutdown().await;
+        sleep(plane.drain_limit()).await;
     };
     tokio::select! {
-        ended = forward => ended,
-        ended = back => ended,
+        () = forward => {}
+        _ = tokio::io::copy(&mut replies, &mut to_client) => {}
     }
+    close(client).await
+}
+
+/// Closing with unread input would reset the connection, and could take the last replies with it.
+async fn close(mut client: TcpStream) -> io::Result<()> {
+    client.shutdown().await?;
+    timeout(FAREWELL, tokio::io::copy(&mut client, &mut tokio::io::sink())).await?.map(drop)
 }
