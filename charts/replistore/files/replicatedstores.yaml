@@ -1103,6 +1103,46 @@ spec:
                     - LoadBalancer
                     type: string
                 type: object
+              standby:
+                description: "Makes the store a read-only copy of an outside server, through its own failovers. Removing this cuts over: the store stops following and takes writes. It cannot be added later, since following replaces all data."
+                properties:
+                  host:
+                    description: >-
+                      The name or IP address of the Redis, Valkey or Replistore server to follow.
+                      Applies live.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[-.:a-zA-Z0-9]+$
+                    type: string
+                  passwordSecret:
+                    description: >-
+                      A Secret in the store's namespace whose key `password` holds the source's
+                      password. Editing the Secret needs no restart.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
+                  port:
+                    default: 6379
+                    description: Its port. Applies live.
+                    maximum: 65535.0
+                    minimum: 1.0
+                    type: integer
+                  username:
+                    description: >-
+                      The ACL user to log in as, which needs PSYNC, REPLCONF and PING. By default it
+                      is `default`. Applies live.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - host
+                type: object
+                x-kubernetes-validations:
+                - message: standby.username needs standby.passwordSecret
+                  rule: "!has(self.username) || has(self.passwordSecret)"
+                - message: standby.passwordSecret cannot change; edit the Secret instead
+                  rule: "has(self.passwordSecret) ? has(oldSelf.passwordSecret) && self.passwordSecret == oldSelf.passwordSecret : !has(oldSelf.passwordSecret)"
               storage:
                 description: >-
                   Gives each pod a volume, with the disk log on. Without it the data lives as
@@ -1182,6 +1222,10 @@ spec:
                 tls cannot be turned on or off, since members and clients could not all change
                 at once
               rule: has(self.tls) == has(oldSelf.tls)
+            - message: standby cannot be combined with tls, which trusts only the store's own authority
+              rule: "!has(self.standby) || !has(self.tls)"
+            - message: "standby cannot be added to a store, whose data it would replace: make a new store instead"
+              rule: "!has(self.standby) || has(oldSelf.standby)"
             - message: "restore cannot be added or changed, since it applies only to a new store: make a new store instead"
               rule: "!has(self.restore) || (has(oldSelf.restore) && self.restore == oldSelf.restore)"
             - message: "hibernate needs storage: without volumes, stopping every pod would lose the data"
