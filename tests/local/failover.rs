@@ -214,33 +214,3 @@ fn quorum_loses_nothing_under_random_faults() {
     assert!(books.iter().filter(|book| !book.acknowledged.is_empty()).count() > 1, "the primary never moved");
     store.assert_members_agree();
 }
-
-/// Prints the figures in docs/failover.md: `cargo test --release --test local outages -- --ignored --nocapture`.
-#[test]
-#[ignore = "a measurement, for an idle machine"]
-fn outages() {
-    for durability in ["Async", "Quorum"] {
-        let store = Store::start(json!({"durability": durability}));
-        for (fault, signal) in [("SIGTERM", Signal::TERM), ("SIGKILL", Signal::KILL), ("SIGSTOP", Signal::STOP)] {
-            let mut pauses: Vec<Duration> = (0..5)
-                .map(|_| {
-                    let (before, ledger) = (store.healthy(), Ledger::impatient("ledger", store.port()));
-                    ledger.wait_for_writes();
-                    before.primary().signal(signal);
-                    store.wait("another is promoted", |status| status.writable && status.epoch > before.epoch);
-                    ledger.wait_for_writes();
-                    if signal == Signal::STOP {
-                        before.primary().signal(Signal::KILL);
-                    }
-                    let old = before.primary().pid;
-                    store.wait("it is replaced", |status| {
-                        status.healthy && status.members.iter().all(|it| it.pid != old)
-                    });
-                    ledger.close().longest_pause()
-                })
-                .collect();
-            pauses.sort();
-            println!("{durability} {fault}: median {:?} of {pauses:?}", pauses[2]);
-        }
-    }
-}

@@ -23,8 +23,7 @@ pub struct Book {
 #[derive(Clone, Copy)]
 pub struct Write {
     number: u64,
-    pub sent: Instant,
-    pub answered: Instant,
+    sent: Instant,
 }
 
 impl Ledger {
@@ -51,7 +50,7 @@ impl Ledger {
                 match client.try_run(&format!("RPUSH {list} {number}")) {
                     Ok(reply) if reply.is_error() => shared.lock().unwrap().errors.push(reply.error().to_owned()),
                     Ok(_) => {
-                        shared.lock().unwrap().acknowledged.push(Write { number, sent, answered: Instant::now() });
+                        shared.lock().unwrap().acknowledged.push(Write { number, sent });
                         connection = Some(client);
                     }
                     Err(_) => {}
@@ -103,9 +102,5 @@ impl Book {
         assert_eq!(self.errors, [""; 0]);
         let acknowledged: Vec<u64> = self.acknowledged.iter().map(|write| write.number).collect();
         assert_eq!(self.stored(client), acknowledged);
-    }
-
-    pub fn longest_pause(&self) -> Duration {
-        self.acknowledged.windows(2).map(|pair| pair[1].answered - pair[0].answered).max().unwrap_or_default()
     }
 }
