@@ -41,7 +41,7 @@ pub enum Storage {
     /// Answer with [`Coordinator::on_loaded`] or [`Coordinator::on_storage_error`]. The read must not be stale.
     Load,
     /// Answer with [`Coordinator::on_swapped`] or [`Coordinator::on_storage_error`].
-    Swap { expected: Option<u64>, next: Record },
+    Swap { expected: Option<u64>, next: Box<Record> },
 }
 
 pub struct Coordinator {
@@ -199,7 +199,7 @@ impl Coordinator {
             return None;
         }
         let expected = self.record.as_ref().map(|record| record.revision);
-        let next = draft.record.clone();
+        let next = Box::new(draft.record.clone());
         self.pending = Some(Pending::Swap(Box::new(draft)));
         Some(Storage::Swap { expected, next })
     }

@@ -182,7 +182,7 @@ impl World {
                 if swapped {
                     self.trace(|_| format!("operator {index} stores {}", summary(&next, events)));
                     self.check_record(&next, events);
-                    self.record = Some(next);
+                    self.record = Some(*next);
                 }
                 OperatorEvent::Swapped { id, swapped }
             }
