@@ -5,7 +5,8 @@ CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/replistore
 LINTERS := $(CACHE)/linters/bin
 HELM ?= $(or $(shell command -v helm),$(CACHE)/lab/helm)
 scripts = $(shell git grep -lE '^\#!/usr/bin/env $(1)$$' -- ':!*.md' ':!*.rs')
-PYTHON = $(sort $(call scripts,python3) $(shell git ls-files '*.py'))
+# The client programs need their libraries to be checked, so `make clients` lints them.
+PYTHON = $(filter-out tests/clients/%,$(sort $(call scripts,python3) $(shell git ls-files '*.py')))
 
 .PHONY: help demo test clients e2e chaos lint generate
 

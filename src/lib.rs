@@ -23,19 +23,14 @@ mod persistence;
 
 mod server;
 
-#[cfg(feature = "operator")]
 mod backup;
 
-#[cfg(feature = "operator")]
 mod api;
 
-#[cfg(feature = "operator")]
 mod control;
 
-#[cfg(feature = "operator")]
 mod operator;
 
-#[cfg(feature = "operator")]
 mod local;
 
 mod cli;

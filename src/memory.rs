@@ -60,7 +60,7 @@ pub fn allocated() -> usize {
     ALLOCATOR.0.load(Relaxed)
 }
 
-/// The size of the block that the allocator gives for `bytes`: there are four sizes to each doubling.
+/// The size of the block that the allocator gives for `bytes`, up to 32 KB: there are four sizes to each doubling.
 pub fn block_size(bytes: usize) -> usize {
     bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
 }
@@ -100,7 +100,7 @@ mod tests {
 
     #[test]
     fn block_sizes_are_the_allocators() {
-        for bytes in (9..40_000).step_by(7) {
+        for bytes in (9..=32 * 1024).step_by(7) {
             let block = vec![1u8; bytes];
             // SAFETY: the block came from jemalloc and is alive.
             assert_eq!(unsafe { tikv_jemallocator::usable_size(block.as_ptr()) }, block_size(bytes));

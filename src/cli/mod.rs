@@ -1,8 +1,6 @@
 //! The command line.
 
-#[cfg(feature = "operator")]
 mod commands;
-#[cfg(feature = "operator")]
 mod plugin;
 
 use std::ffi::OsString;
@@ -24,8 +22,5 @@ fn run(mut arguments: Vec<OsString>) -> anyhow::Result<()> {
     if arguments.get(1).is_some_and(|command| command == "server") {
         return crate::server::run(arguments.split_off(2));
     }
-    #[cfg(feature = "operator")]
-    return commands::run(arguments);
-    #[cfg(not(feature = "operator"))]
-    anyhow::bail!("this build lacks the `operator` feature, so its only command is `replistore server`")
+    commands::run(arguments)
 }

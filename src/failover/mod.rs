@@ -12,32 +12,25 @@
 //!    enough voters that have forgotten nothing to meet every such set.
 //! 3. Copies are ranked by [`Position`], whose epoch rises only once the copy holds all that its primary began with.
 
-#[cfg(feature = "operator")]
 mod coordinator;
-#[cfg(feature = "operator")]
 mod inputs;
 pub mod launch;
 mod lineage;
 mod member;
 mod messages;
 mod record;
-#[cfg(all(test, feature = "operator"))]
+#[cfg(test)]
 mod sim;
-#[cfg(feature = "operator")]
 mod view;
 pub mod wire;
 
-#[cfg(feature = "operator")]
-pub use self::{
-    coordinator::{Coordinator, Storage},
-    inputs::{Inputs, Pod, Request},
-    record::Phase,
-    view::{Event, EventReason, MemberState, MemberView, Unwritable, UnwritableReason, View},
-};
+pub use coordinator::{Coordinator, Storage};
+pub use inputs::{Inputs, Pod, Request};
 pub use lineage::Lineage;
 pub use member::{Duty, Effect, Errand, Lead, Member, Overview, Progress};
 pub use messages::{Heartbeat, LONG_POLL, Question, Report, Standing, Vouch};
-pub use record::{Address, Durability, FORMAT, Policy, Process, Record, Seat, Source};
+pub use record::{Address, Durability, FORMAT, Phase, Policy, Process, Record, Seat, Source};
+pub use view::{Event, EventReason, MemberState, MemberView, Unwritable, UnwritableReason, View};
 
 /// A reading of the caller's own clock, which never goes back and counts suspension. Clocks are never compared between
 /// processes; their rates may differ by a tenth.

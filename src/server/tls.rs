@@ -136,7 +136,6 @@ fn identity(
 }
 
 /// For calling a store's members, given the PEM certificates to trust.
-#[cfg(feature = "operator")]
 pub fn client_config(authorities: &str) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?.dangerous();
@@ -146,7 +145,6 @@ pub fn client_config(authorities: &str) -> Result<ClientConfig, String> {
 }
 
 /// Whether servers that are given these PEM texts could start, and would trust each other.
-#[cfg(feature = "operator")]
 pub fn check_identity(authorities: &str, chain: &str, key: &str) -> Result<(), String> {
     let chain: Certificates = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();
     let (certificate, intermediates) = chain.split_first().ok_or("the certificate is not PEM")?;
@@ -168,7 +166,6 @@ struct AnyNameVerifier {
     provider: Arc<CryptoProvider>,
 }
 
-#[cfg(feature = "operator")]
 impl AnyNameVerifier {
     fn from_pem(authorities: &str) -> Result<Self, String> {
         let trusted: Certificates = CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten().collect();

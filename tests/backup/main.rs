@@ -1,7 +1,5 @@
 //! `replistore bucket` between real servers and local object stores, all on loopback and with static keys.
 
-#![cfg(feature = "operator")]
-
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -1,7 +1,5 @@
 //! The operator, the chart and real pods in the lab's Kubernetes. `make e2e` runs these; `cargo test` ignores them.
 
-#![cfg(feature = "operator")]
-
 mod cluster;
 mod ledger;
 mod store;

@@ -1,7 +1,5 @@
 //! Managed stores as real processes, under `replistore local`.
 
-#![cfg(feature = "operator")]
-
 mod changes;
 mod failover;
 mod guards;

@@ -60,7 +60,6 @@ fn read(path: &Path) -> Result<Vec<DeclaredUser>, String> {
 }
 
 /// Whether a `user` line with these rules would load.
-#[cfg(feature = "operator")]
 pub fn check_rules(name: &str, rules: &[&str]) -> Result<(), String> {
     let rules = rules.iter().map(|rule| rule.as_bytes().into()).collect();
     interpret(&DeclaredUser { name: name.into(), rules, origin: String::new() }, &Config::default()).map(drop)

@@ -18,7 +18,6 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub use denial::Denial;
-#[cfg(feature = "operator")]
 pub use file::check_rules;
 pub use log::{Context, Event, Log};
 pub use user::User;

@@ -10,7 +10,6 @@ mod directive;
 mod inert;
 mod load;
 mod rewrite;
-#[cfg(feature = "operator")]
 mod setting;
 mod structured;
 mod syntax;
@@ -19,7 +18,6 @@ pub(super) mod text;
 
 pub use choices::*;
 pub(super) use rewrite::replace_file;
-#[cfg(feature = "operator")]
 pub use setting::{Setting, check_setting};
 pub use structured::*;
 pub use table::Config;

@@ -139,7 +139,6 @@ fn rewrite_keeps_comments_beats_includes_and_is_stable() {
     assert_eq!(versions[1], versions[2]);
 }
 
-#[cfg(feature = "operator")]
 #[test]
 fn a_setting_cannot_smuggle_in_another() {
     for directive in Directive::all().filter(|directive| directive.name != "dir") {

@@ -26,7 +26,6 @@ use std::sync::Arc;
 use self::gate::Leadership;
 use self::plane::Plane;
 pub use self::setup::Setup;
-#[cfg(feature = "operator")]
 pub use self::{dial::ControlClient, secrets::random_token};
 use super::{Server, sentinel, shutdown};
 use crate::failover::{Duty, Lineage, Member, Process, launch};
