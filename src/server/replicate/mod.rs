@@ -47,8 +47,6 @@ pub struct Replication {
     pub stream_db: usize,
     /// The offset after the last change to the data, or at the promotion. Pings do not move it.
     pub last_write: u64,
-    /// Counts the times that the data was dropped, or found not to match its history.
-    pub data_drops: u64,
     /// Whether some other server could share this history.
     has_history: bool,
     /// A replica that starts from here may not know `stream_db`.
@@ -84,7 +82,6 @@ impl Replication {
             log: Log::default(),
             stream_db: 0,
             last_write: 0,
-            data_drops: 0,
             has_history: false,
             must_select: true,
             backlog_needed_at: None,

@@ -83,7 +83,6 @@ impl Server {
     pub(super) fn disown_history(&mut self) {
         self.restart_stream(History::new(random_id()), 0, 0);
         self.replication.has_history = false;
-        self.replication.data_drops += 1;
         self.dataset_dropped();
     }
 
