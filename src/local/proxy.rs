@@ -4,15 +4,15 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::io::copy_bidirectional_with_sizes;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use crate::server::relay::{Pipe, relay};
+
 /// How long a new connection waits for a member to take it.
 const PATIENCE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(20);
-const BUFFER_BYTES: usize = 64 * 1024;
 
 pub async fn serve(listener: TcpListener, route: watch::Receiver<Option<SocketAddr>>) {
     loop {
@@ -24,7 +24,7 @@ pub async fn serve(listener: TcpListener, route: watch::Receiver<Option<SocketAd
     }
 }
 
-async fn forward(mut client: TcpStream, route: watch::Receiver<Option<SocketAddr>>) -> io::Result<()> {
+async fn forward(client: TcpStream, route: watch::Receiver<Option<SocketAddr>>) -> io::Result<()> {
     let connect = async {
         loop {
             let address = *route.borrow();
@@ -36,8 +36,7 @@ async fn forward(mut client: TcpStream, route: watch::Receiver<Option<SocketAddr
             sleep(RETRY).await;
         }
     };
-    let mut member = timeout(PATIENCE, connect).await?;
-    client.set_nodelay(true)?;
-    member.set_nodelay(true)?;
-    copy_bidirectional_with_sizes(&mut client, &mut member, BUFFER_BYTES, BUFFER_BYTES).await.map(drop)
+    let member = timeout(PATIENCE, connect).await?;
+    relay(Pipe::over(client, None)?, Pipe::over(member, None)?, std::future::pending()).await;
+    Ok(())
 }

@@ -61,3 +61,10 @@ impl Worker {
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
+
+/// A thread for async tasks, which lives as long as the process.
+pub fn spawn_runtime(name: &str) -> std::io::Result<tokio::runtime::Handle> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    spawn(name, move || runtime.block_on(std::future::pending())).map(|()| handle)
+}

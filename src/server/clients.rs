@@ -9,7 +9,7 @@ use slab::Slab;
 
 use super::Server;
 use super::acl::User;
-use super::net::{Output, Socket};
+use super::net::{Departure, Output, Socket};
 use super::run::{Subscriptions, Transaction, Wait, Watch};
 use crate::commands::Command;
 use crate::replication::Introduction;
@@ -58,6 +58,9 @@ pub struct Client {
     pub local_address: String,
     /// On loopback or the Unix socket.
     pub is_local: bool,
+    /// It came through the port that leads to the primary, not to this very server.
+    pub seeks_primary: bool,
+    pub departure: Option<Departure>,
     pub connected_at: Instant,
     pub last_heard: Instant,
 
@@ -104,6 +107,8 @@ impl Client {
             address: String::new(),
             local_address: String::new(),
             is_local: false,
+            seeks_primary: false,
+            departure: None,
             connected_at: now,
             last_heard: now,
             input: Vec::new(),
@@ -251,20 +256,26 @@ impl IndexMut<ClientKey> for Clients {
 impl Server {
     /// Drops the connection now, with whatever was not sent.
     pub(super) fn close_client(&mut self, key: ClientKey, reason: &str) {
-        let client = &mut self.clients[key];
-        let Some(socket) = client.socket.take() else { return };
-        tracing::debug!("closing the connection with {}: {reason}", client.address);
-        client.life = Life::Closed;
-        let (id, peer) = (client.id, client.peer);
-        self.net.forget(socket);
-        self.clients.by_id.remove(&id);
-        self.clients.closed.push(key);
-        self.release_client(key);
-        match peer {
+        let Some(mut socket) = self.detach_client(key) else { return };
+        tracing::debug!("closing the connection with {}: {reason}", self.clients[key].address);
+        socket.discard_input();
+        match self.clients[key].peer {
             Peer::Normal => {}
             Peer::Replica => self.forget_replica(key, reason),
             Peer::Primary => self.lose_link(key, reason),
         }
+    }
+
+    /// Forgets the client, and leaves its connection open.
+    pub(super) fn detach_client(&mut self, key: ClientKey) -> Option<Socket> {
+        let client = &mut self.clients[key];
+        let (mut socket, id) = (client.socket.take()?, client.id);
+        client.life = Life::Closed;
+        self.net.forget(&mut socket);
+        self.clients.by_id.remove(&id);
+        self.clients.closed.push(key);
+        self.release_client(key);
+        Some(socket)
     }
 
     /// Runs nothing more from the client, and closes it once its replies are out.

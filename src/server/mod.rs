@@ -24,6 +24,7 @@ mod migrate;
 mod monitor;
 mod net;
 mod redact;
+pub mod relay;
 mod replicate;
 mod run;
 mod scripts;

@@ -16,7 +16,7 @@ use rustls::{
 use super::config::{Config, TlsAuthClients};
 
 /// Certificates and keys as they were when it was made. To rotate them, make another.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Tls {
     incoming: Option<Arc<ServerConfig>>,
     outgoing: Option<Arc<ClientConfig>>,

@@ -32,8 +32,6 @@ class Program:
     worker: Command = ()
     by_sentinel: bool = False
     rest: float = 0.01
-    # Whether the client sends a command again when its connection closes before the reply.
-    resends: bool = True
 
 
 def python(*arguments: str) -> Command:
@@ -44,8 +42,8 @@ def java(name: str) -> Command:
     return ("java", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", JAVA, f"clients.{name}")
 
 
-def both_ways(name: str, command: Command, resends: bool = True) -> list[Program]:
-    program = Program(name, command, resends=resends)
+def both_ways(name: str, command: Command) -> list[Program]:
+    program = Program(name, command)
     return [program, replace(program, name=f"{name}-sentinel", by_sentinel=True)]
 
 
@@ -54,12 +52,12 @@ SIDEKIQ = HERE / "ruby/sidekiq_jobs.rb"
 
 COUNTERS = [
     Program("redis-py", python("count")),
-    Program("redis-py-sentinel", python("count"), by_sentinel=True, resends=False),
+    Program("redis-py-sentinel", python("count"), by_sentinel=True),
     *both_ways("go-redis", (CLIENTS / "bin/count",)),
     *both_ways("ioredis", ("node", CLIENTS / "node/count.js")),
     *both_ways("lettuce", java("Count")),
-    *both_ways("redisson", java("Lock"), resends=False),
-    Program("django", python("django_cache"), resends=False),
+    *both_ways("redisson", java("Lock")),
+    Program("django", python("django_cache")),
 ]
 QUEUES = [
     Program("celery", python("celery_jobs"), python("celery", "-A", "celery_jobs", "worker", "-c", "1"), rest=0.1),

@@ -91,10 +91,8 @@ def test_counter(after: Aftermath, program: Program) -> None:
 
     assert run.results == sorted(set(run.results)), "a value came twice, so an acknowledged increment was lost"
     assert stored == run.results[-1]
-    if after.is_planned and program.resends:
+    if after.is_planned:
         assert (run.errors, extra) == ([], 0)
-    elif after.is_planned:
-        assert extra <= len(run.errors) <= 1
     else:
         # The increment that was under way may have been applied with no reply.
         assert extra <= 1
@@ -110,9 +108,8 @@ def test_queue(after: Aftermath, program: Program) -> None:
     wait_for_jobs(after.store, run, run.results[-2:])
     # A crash can take the reply that hands a job to the worker.
     spare = 0 if after.is_planned else 1
-    if program.name == "celery":
-        # It drops a job if the connection closes between popping it and listing it as unacknowledged, even in a
-        # switchover. Those that it has listed are safe in the store, but may come back only after an hour.
+    if program.name == "celery" and not after.is_planned:
+        # The jobs that it has listed as unacknowledged are safe in the store, but may come back only after an hour.
         spare = 1 + after.store.client().hlen("unacked")
     wait_for_jobs(after.store, run, run.results, spare)
     if after.is_planned:

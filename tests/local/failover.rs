@@ -56,6 +56,27 @@ fn a_frozen_primary_is_replaced_and_acknowledges_nothing_once_thawed() {
 }
 
 #[test]
+fn a_script_that_outlives_the_lease_is_never_acknowledged() {
+    let store = Store::start(json!({"durability": "Quorum"}));
+    let before = store.status();
+    let (mut client, mut other) = (before.primary().client(), before.primary().client());
+    other.ok("CONFIG SET busy-reply-threshold 10");
+    let slow = "local begun = redis.call('TIME')[1] while redis.call('TIME')[1] - begun < 3 do end \
+                return redis.call('SET', 'owner', 'script')";
+    client.send_raw(&crate::support::encode(&["EVAL", slow, "0"]));
+    eventually("the script runs", || other.run("PING").is_error());
+
+    before.primary().signal(Signal::STOP);
+    store.wait("another is promoted", |status| status.writable && status.epoch > before.epoch);
+    assert_eq!(store.client().run("SET owner new"), "OK");
+    before.primary().signal(Signal::CONT);
+
+    assert!(client.try_read().ok().is_none_or(|reply| reply.is_error()));
+    store.assert_members_agree();
+    assert_eq!(store.client().run("GET owner"), "new");
+}
+
+#[test]
 fn two_members_go_on_with_either_one() {
     let store = Store::start(json!({"replicas": 2}));
     let first = store.status();

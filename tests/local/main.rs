@@ -9,3 +9,4 @@ mod standby;
 mod store;
 #[path = "../support/mod.rs"]
 mod support;
+mod switchover;

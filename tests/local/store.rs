@@ -158,7 +158,9 @@ impl Store {
 
 fn launch(folder: &TempDir, environment: &[(&str, &str)]) -> Child {
     let output = File::create(folder.path().join("output")).unwrap();
-    Command::new(env!("CARGO_BIN_EXE_replistore"))
+    // With SIGXFSZ ignored, a limit on the size of files acts as a full disk.
+    Command::new("sh")
+        .args(["-c", r#"trap '' XFSZ; exec "$0" "$@""#, env!("CARGO_BIN_EXE_replistore")])
         .args(["local", "store.yaml", "--port", "0", "--dir", "run"])
         .current_dir(folder.path())
         .env_remove("REPLISTORE_PASSWORD")

@@ -25,7 +25,7 @@ use super::{Time, outlast};
 const STUCK_AFTER: Duration = Duration::from_secs(60);
 /// With no question for this long, no coordinator is watching.
 const UNWATCHED_AFTER: Duration = LONG_POLL.saturating_mul(3);
-/// How long a former primary stays to relay connections: kube-proxy may take a second to move the Service.
+/// How long a member stays after the Services have ceased to name it: kube-proxy may take a second to follow.
 const LINGER: Duration = Duration::from_millis(1500);
 /// Stands in for the failover timeout until there is a rule.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -356,9 +356,9 @@ impl Member {
     fn may_exit(&self, now: Time) -> bool {
         let Some(since) = self.leaving_since else { return false };
         let Some(record) = &self.record else { return true };
-        let relaying = matches!(self.role, Role::Follower(_)) && self.led_at.is_some_and(|led| now < led + LINGER);
+        let lingers = matches!(self.role, Role::Follower(_)) && now < since.max(self.led_at.unwrap_or(since)) + LINGER;
         let dismissed = record.seat_of_run(&self.process.run_id).is_none_or(|seat| seat.dismissed);
-        now >= since + Duration::from_secs(LEAVE_LIMIT_SECONDS) || (!relaying && (dismissed || !self.is_watched(now)))
+        now >= since + Duration::from_secs(LEAVE_LIMIT_SECONDS) || (!lingers && (dismissed || !self.is_watched(now)))
     }
 
     pub fn report(&self, now: Time) -> Report {
@@ -421,7 +421,11 @@ impl Member {
     /// The primary that this member follows, while it hears it.
     pub fn upstream(&self, now: Time) -> Option<Address> {
         let hears = matches!(self.role, Role::Follower(_)) && !self.is_deaf(now);
-        self.record.as_ref().filter(|_| hears)?.primary().map(|primary| primary.address)
+        self.primary_address().filter(|_| hears)
+    }
+
+    pub fn primary_address(&self) -> Option<Address> {
+        self.record.as_ref()?.primary().map(|primary| primary.address)
     }
 
     pub fn timeout(&self) -> Duration {

@@ -16,12 +16,13 @@ mod world;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::thread;
 
 use self::checks::{Promise, Violation};
 use self::world::World;
 use super::coordinator::sabotage::{REMOVED, Sabotage};
 
-const DEFAULT_SEEDS: Range<u64> = 0..400;
+const DEFAULT_SEEDS: Range<u64> = 0..2000;
 /// A missing rule must show within this many seeds.
 const SABOTAGE_SEEDS: Range<u64> = 0..2000;
 const REPORTED_FAILURES: usize = 10;
@@ -32,10 +33,10 @@ fn seeds() -> Range<u64> {
     first.parse().expect("FIRST is a number")..end.parse().expect("END is a number")
 }
 
-#[test]
-fn promises_hold() {
+/// Returns the paths that were reached, and the failures.
+fn simulate(seeds: impl Iterator<Item = u64>) -> (BTreeSet<String>, Vec<String>) {
     let (mut seen, mut failures) = (BTreeSet::new(), Vec::new());
-    for seed in seeds() {
+    for seed in seeds {
         let mut world = World::new(seed);
         if let Err(Violation { promise, detail }) = world.run() {
             let replay = format!("SIM_SEEDS={seed}..{} SIM_TRACE=1 cargo test --lib sim::promises_hold", seed + 1);
@@ -45,6 +46,19 @@ fn promises_hold() {
         if failures.len() == REPORTED_FAILURES {
             break;
         }
+    }
+    (seen, failures)
+}
+
+#[test]
+fn promises_hold() {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let shares = (0..cores).map(|core| thread::spawn(move || simulate(seeds().skip(core).step_by(cores))));
+    let (mut seen, mut failures) = (BTreeSet::new(), Vec::new());
+    for share in shares.collect::<Vec<_>>() {
+        let (paths, broken) = share.join().unwrap();
+        seen.extend(paths);
+        failures.extend(broken);
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
     if seeds() == DEFAULT_SEEDS {

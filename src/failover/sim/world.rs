@@ -1,10 +1,13 @@
 //! Time, chance and the network.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::cmp::Reverse;
+use std::collections::binary_heap::PeekMut;
+use std::collections::{BTreeSet, BinaryHeap};
 use std::time::Duration;
 
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
+use slab::Slab;
 
 use super::checks::{Checks, Promise, Violation};
 use super::cluster::Cluster;
@@ -93,7 +96,9 @@ pub struct World {
     /// Messages from the first to the second are lost.
     pub cuts: BTreeSet<(Party, Party)>,
     pub stormy: bool,
-    queue: BTreeMap<(Time, u64), Box<Event>>,
+    /// Each event's time in nanoseconds, its serial number, and its place in `events`.
+    queue: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    events: Slab<Event>,
     serial: u64,
     tracing: bool,
 }
@@ -114,7 +119,8 @@ impl World {
             record: None,
             cuts: BTreeSet::new(),
             stormy: false,
-            queue: BTreeMap::new(),
+            queue: BinaryHeap::new(),
+            events: Slab::new(),
             serial: 0,
             tracing: std::env::var_os("SIM_TRACE").is_some(),
         };
@@ -158,10 +164,11 @@ impl World {
 
     pub fn run_for(&mut self, duration: Duration) -> Result<(), Violation> {
         let end = self.now + duration;
-        while let Some(entry) = self.queue.first_entry().filter(|entry| entry.key().0 <= end) {
-            self.now = entry.key().0;
+        let is_due = |next: &PeekMut<Reverse<(u64, _, _)>>| Time::from_nanos(next.0.0) <= end;
+        while let Some(Reverse((at, _, place))) = self.queue.peek_mut().filter(is_due).map(PeekMut::pop) {
+            self.now = Time::from_nanos(at);
             self.steps += 1;
-            match *entry.remove() {
+            match self.events.remove(place) {
                 Event::Node(index, event) => self.on_node_event(index, event),
                 Event::Operator(index, event) => self.on_operator_event(index, event),
                 Event::Upkeep => self.upkeep(),
@@ -182,8 +189,8 @@ impl World {
     }
 
     pub fn schedule(&mut self, after: Duration, event: Event) {
-        let key = (self.now + after, self.serial());
-        self.queue.insert(key, Box::new(event));
+        let entry = ((self.now + after).as_nanos() as u64, self.serial(), self.events.insert(event));
+        self.queue.push(Reverse(entry));
     }
 
     /// Delivers `event` once, late, twice or never.

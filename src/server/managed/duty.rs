@@ -98,8 +98,12 @@ impl Server {
     }
 
     fn stand_down(&mut self) {
-        if matches!(self.role(), Some(Role::Leader(_))) {
+        if let Some(Role::Leader(leadership)) = self.role() {
+            let is_handover = leadership.lead.paused;
             self.managed_turn();
+            if is_handover {
+                self.escort_clients();
+            }
             self.drop_stranded_clients();
         }
         self.drop_role();

@@ -1,8 +1,9 @@
 //! The server's half of failover: runs a [`Member`] when the operator, or `replistore local`, started the process.
 //!
-//! The member lives on a control thread with three ports (`control_port`, `primary_port`, `http`), so that a long
-//! command delays no heartbeat and no health check. It reaches the data thread through errands (`duty`). The data
-//! thread in turn consults only [`Managed`] and the lease, so a command takes no lock.
+//! The member lives on a control thread with two ports (`control_port`, `http`), so that a long command delays no
+//! heartbeat and no health check. It reaches the data thread through errands (`duty`). The data thread in turn consults
+//! only [`Managed`] and the lease, so a command takes no lock. Clients on their way to another member (`primary_port`,
+//! `escort`) have a thread of their own.
 
 mod access;
 mod certificates;
@@ -10,6 +11,7 @@ mod clock;
 mod control_port;
 mod dial;
 mod duty;
+mod escort;
 mod gate;
 mod heartbeats;
 mod http;
@@ -23,17 +25,21 @@ mod source;
 
 use std::sync::Arc;
 
+use tokio::runtime::Handle;
+
+pub(super) use self::escort::RESUME_OPTION;
 use self::gate::Leadership;
 use self::plane::Plane;
 pub use self::setup::Setup;
 pub use self::{dial::ControlClient, secrets::random_token};
-use super::{Server, sentinel, shutdown};
+use super::{Server, background, sentinel, shutdown};
 use crate::failover::{Duty, Lineage, Member, Process, launch};
 use crate::persistence::Volume;
 
 pub(super) struct Managed {
     store: String,
     plane: Arc<Plane>,
+    relays: Handle,
     role: Role,
     /// The replication secret that the link to the primary logs in with.
     followed_with: String,
@@ -53,8 +59,9 @@ enum Role {
 impl Server {
     /// Comes after loading. The server has no role until a record names this process.
     pub(super) fn start_managed(&mut self, setup: Setup) -> anyhow::Result<()> {
-        let control = setup.listen(launch::CONTROL_PORT, launch::DEFAULT_CONTROL_PORT)?;
-        let primary = setup.listen(launch::PRIMARY_PORT, launch::DEFAULT_PRIMARY_PORT)?;
+        let relays = background::spawn_runtime("relay")?;
+        let control = setup.listen(&setup.runtime, launch::CONTROL_PORT, launch::DEFAULT_CONTROL_PORT)?;
+        let primary = setup.listen(&relays, launch::PRIMARY_PORT, launch::DEFAULT_PRIMARY_PORT)?;
         let discovery = setup.sentinel(self.run_id.to_string())?;
         let Setup { store, pod_name, pod_uid, secrets, volume, parent, runtime, plane: shared, .. } = setup;
 
@@ -79,7 +86,7 @@ impl Server {
         runtime.spawn(plane.clone().run(parent));
         runtime.spawn(control_port::serve(control, plane.clone()));
         let only_tls = self.config.port == 0 && self.config.tls_port != 0;
-        runtime.spawn(primary_port::serve(primary, plane.clone(), only_tls));
+        relays.spawn(primary_port::serve(primary, plane.clone(), only_tls));
         if self.config.tls_port != 0 {
             certificates::watch(&self.config, self.mailbox.clone())?;
         }
@@ -92,6 +99,7 @@ impl Server {
         self.managed = Some(Managed {
             store,
             plane,
+            relays,
             role: Role::Subordinate(Duty::Idle),
             followed_with: String::new(),
             label,

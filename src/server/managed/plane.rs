@@ -5,13 +5,14 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 use super::clock::{self, Lease};
 use super::heartbeats::Heartbeats;
 use super::secrets::Secrets;
-use crate::failover::{Effect, Errand, Member, Time};
+use crate::failover::{Address, Effect, Errand, Member, Time};
+use crate::server::relay::LAST_CALL;
 use crate::server::{Mailbox, Server};
 
 const LONGEST_DRAIN: Duration = Duration::from_secs(8);
@@ -26,6 +27,8 @@ pub struct Plane {
     stirred: Notify,
     /// Marked whenever the member may have changed.
     pub changes: watch::Sender<()>,
+    /// The primary that this member follows, while it hears it.
+    pub upstream: watch::Sender<Option<Address>>,
     /// True once the process is exiting. Each relayed connection holds a receiver.
     pub closing: watch::Sender<bool>,
 }
@@ -39,6 +42,7 @@ impl Plane {
             mailbox,
             stirred: Notify::new(),
             changes: watch::Sender::new(()),
+            upstream: watch::Sender::new(None),
             closing: watch::Sender::new(false),
         }
     }
@@ -68,6 +72,8 @@ impl Plane {
             // Writes may be waiting for it.
             self.mailbox.wake();
         }
+        let upstream = member.upstream(now);
+        self.upstream.send_if_modified(|known| std::mem::replace(known, upstream) != upstream);
         result
     }
 
@@ -111,7 +117,14 @@ impl Plane {
 
     async fn exit(self: Arc<Self>) {
         self.closing.send_replace(true);
-        let _ = timeout(self.drain_limit(), self.closing.closed()).await;
+        let (answer, has_clients) = oneshot::channel();
+        self.mailbox.send(move |server| answer.send(server.see_clients_off()).unwrap_or_default());
+        let own_clients = async {
+            if has_clients.await == Ok(true) {
+                sleep(LAST_CALL).await;
+            }
+        };
+        let _ = tokio::join!(own_clients, timeout(LAST_CALL + self.drain_limit(), self.closing.closed()));
         self.mailbox.send(Server::leave_store);
     }
 }

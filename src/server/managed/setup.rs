@@ -8,14 +8,14 @@ use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, bail};
 use socket2::{Domain, Socket, Type};
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::Handle;
 
 use super::http;
 use super::plane::Plane;
 use super::secrets::Secrets;
 use crate::failover::launch;
 use crate::persistence::Volume;
-use crate::server::sentinel;
+use crate::server::{background, sentinel};
 
 const BACKLOG: i32 = 511;
 
@@ -41,7 +41,6 @@ impl Setup {
         secrets.read(launch::REPLICATION_SECRET)?;
         let volume = optional::<PathBuf>(launch::VOLUME_DIR)?.map(|dir| Volume::claim(&dir)).transpose()?;
 
-        let runtime = Builder::new_current_thread().enable_all().build()?;
         let setup = Setup {
             store,
             pod_name: required(launch::POD_NAME)?,
@@ -49,12 +48,12 @@ impl Setup {
             secrets,
             volume,
             parent: optional(launch::PARENT_PID)?,
-            runtime: runtime.handle().clone(),
+            runtime: background::spawn_runtime("control")?,
             plane: Arc::default(),
             listen_ip: optional(launch::LISTEN_IP)?,
         };
-        let health = http::serve(setup.listen(launch::HTTP_PORT, launch::DEFAULT_HTTP_PORT)?, setup.plane.clone());
-        std::thread::Builder::new().name("control".into()).spawn(move || runtime.block_on(health))?;
+        let health = setup.listen(&setup.runtime, launch::HTTP_PORT, launch::DEFAULT_HTTP_PORT)?;
+        setup.runtime.spawn(http::serve(health, setup.plane.clone()));
         Ok(Some(setup))
     }
 
@@ -65,18 +64,23 @@ impl Setup {
     ) -> anyhow::Result<Option<(tokio::net::TcpListener, sentinel::Settings)>> {
         let Some(master_name) = optional(launch::SENTINEL_NAME)? else { return Ok(None) };
         let require_password = optional(launch::SENTINEL_PASSWORD_REQUIRED)?.unwrap_or(false);
-        let listener = self.listen(launch::SENTINEL_PORT, launch::DEFAULT_SENTINEL_PORT)?;
+        let listener = self.listen(&self.runtime, launch::SENTINEL_PORT, launch::DEFAULT_SENTINEL_PORT)?;
         Ok(Some((listener, sentinel::Settings { master_name, require_password, run_id })))
     }
 
-    pub(super) fn listen(&self, variable: &str, default_port: u16) -> anyhow::Result<tokio::net::TcpListener> {
+    pub(super) fn listen(
+        &self,
+        runtime: &Handle,
+        variable: &str,
+        default_port: u16,
+    ) -> anyhow::Result<tokio::net::TcpListener> {
         let port = optional(variable)?.unwrap_or(default_port);
         let bound = match self.listen_ip {
             Some(ip) => bind(SocketAddr::new(ip, port)),
             None => bind((Ipv6Addr::UNSPECIFIED, port).into()).or_else(|_| bind((Ipv4Addr::UNSPECIFIED, port).into())),
         };
         let listener = bound.with_context(|| format!("cannot listen on port {port} ({variable})"))?;
-        let _entered = self.runtime.enter();
+        let _entered = runtime.enter();
         Ok(tokio::net::TcpListener::from_std(listener)?)
     }
 }

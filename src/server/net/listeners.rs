@@ -95,7 +95,7 @@ impl Server {
                 Listener::Unix(listener) => listener.accept().map(|(stream, _)| (Transport::Unix(stream), false)),
             };
             match accepted {
-                Ok((transport, tls)) => self.welcome(transport, tls),
+                Ok((transport, tls)) => self.welcome(transport, tls, false),
                 Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ConnectionAborted) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => {
@@ -107,14 +107,14 @@ impl Server {
         }
     }
 
-    /// Serves a connection that another thread accepted, as if it had come to `port`, or to `tls-port`.
+    /// Serves a connection to the primary port, as if it had come to `port`, or to `tls-port`.
     pub fn adopt_connection(&mut self, stream: std::net::TcpStream, tls: bool) {
         if stream.set_nonblocking(true).is_ok() {
-            self.welcome(Transport::Tcp(TcpStream::from_std(stream)), tls);
+            self.welcome(Transport::Tcp(TcpStream::from_std(stream)), tls, true);
         }
     }
 
-    fn welcome(&mut self, transport: Transport, tls: bool) {
+    fn welcome(&mut self, transport: Transport, tls: bool, seeks_primary: bool) {
         let tls = tls.then(|| self.tls.accept()).transpose().map_err(io::Error::other);
         let key = match tls.and_then(|tls| self.add_client(transport, tls)) {
             Ok(key) => key,
@@ -126,6 +126,7 @@ impl Server {
             PROTECTED
         } else {
             self.stats.total.connections += 1;
+            self.clients[key].seeks_primary = seeks_primary;
             return;
         };
         self.stats.total.rejected_connections += 1;

@@ -3,6 +3,7 @@
 //! Readiness is edge-triggered, so a client remembers that it may have more to read, and one that had its share of a
 //! turn is queued as *ready* instead of starving the others.
 
+mod departure;
 mod input;
 mod listeners;
 mod output;
@@ -13,10 +14,11 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Poll, Token};
 
+pub use self::departure::Departure;
 pub use self::input::Batch;
 use self::listeners::Listener;
 pub use self::output::Output;
-pub use self::socket::{Socket, Transport};
+pub use self::socket::{Received, Socket, Transport};
 use super::config::Config;
 use super::{ClientKey, Server};
 
@@ -50,10 +52,9 @@ impl Network {
         mio::Waker::new(self.poll.registry(), WAKER)
     }
 
-    pub fn forget(&self, mut socket: Socket) {
+    pub fn forget(&self, socket: &mut Socket) {
         // Closing would do this too, but not while another descriptor for the socket is open.
         let _ = self.poll.registry().deregister(socket.source());
-        socket.discard_input();
     }
 
     /// True about once a second.

@@ -180,6 +180,9 @@ impl Server {
 
     /// Sends what is not held; returns whether the buffer is now empty.
     pub fn send_to(&mut self, key: ClientKey) -> bool {
+        if self.clients[key].departure.is_some() {
+            self.depart_if_done(key);
+        }
         let room = self.output_room();
         let client = &mut self.clients[key];
         let Some(socket) = &mut client.socket else { return false };

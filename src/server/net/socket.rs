@@ -1,9 +1,11 @@
 //! A connection that never blocks: TCP or Unix, plain or TLS.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use mio::net::{TcpStream, UnixStream};
+use socket2::SockRef;
 
 pub enum Transport {
     Tcp(TcpStream),
@@ -60,6 +62,30 @@ impl Socket {
             // It fails only on a dead connection, which the next read reports.
             let _ = stream.set_nodelay(nodelay);
         }
+    }
+
+    /// Holds back the last, partial packet, so that the peer gets it together with the end of the connection.
+    pub fn cork(&self) {
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&self.descriptor()).set_tcp_cork(true);
+    }
+
+    /// Tells the peer that nothing more will be sent. Errors are left for the next read to report.
+    pub fn end_output(&mut self) {
+        self.end_tls();
+        let _ = SockRef::from(&self.descriptor()).shutdown(Shutdown::Write);
+    }
+
+    fn end_tls(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.send_close_notify();
+            // This also sends the alert that tells a peer why its handshake failed.
+            let _ = self.flush();
+        }
+    }
+
+    pub fn has_unread_input(&self) -> bool {
+        rustix::io::ioctl_fionread(self.descriptor()).is_ok_and(|count| count > 0)
     }
 
     pub fn expect_end(&mut self) {
@@ -124,11 +150,7 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        if let Some(tls) = &mut self.tls {
-            tls.send_close_notify();
-            // This also sends the alert that tells a peer why its handshake failed.
-            let _ = self.flush();
-        }
+        self.end_tls();
     }
 }
 

@@ -6,6 +6,7 @@ use crate::replication::ReplicationId;
 use crate::resp::number::parse_integer;
 use crate::server::clients::Peer;
 use crate::server::config::PrimaryAddress;
+use crate::server::managed::RESUME_OPTION;
 use crate::server::{ClientKey, Server};
 
 impl Server {
@@ -79,6 +80,9 @@ impl Server {
                     self.note_acknowledgement(key, applied, fsynced.and_then(|[_, value]| offset(value)));
                 }
                 return Ok(());
+            }
+            if is(option, RESUME_OPTION) {
+                return self.resume_session(key, value);
             }
             if is(option, "getack") {
                 return Ok(());

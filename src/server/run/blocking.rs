@@ -37,6 +37,12 @@ pub struct KeyWait {
     ticket: u64,
 }
 
+impl KeyWait {
+    pub fn args(&self) -> &[Vec<u8>] {
+        &self.args
+    }
+}
+
 #[derive(Default)]
 pub struct Blocking {
     /// By database and key, the waiting clients in order.
@@ -92,7 +98,8 @@ impl Server {
         blocked: Blocked,
     ) {
         self.blocking.next_ticket += 1;
-        let deadline = self.deadline_after(blocked.timeout_ms);
+        let inherited = self.clients[key].departure.as_mut().and_then(|departure| departure.unblock_at.take());
+        let deadline = self.deadline_after(blocked.timeout_ms).map(|own| own.min(inherited.unwrap_or(own)));
         let wait = KeyWait { command, args, blocked, ticket: self.blocking.next_ticket };
         self.start_waiting(key, Wait { reason: WaitingFor::Keys(Box::new(wait)), deadline });
     }

@@ -25,6 +25,10 @@ impl Transaction {
         self.queue.len()
     }
 
+    pub fn queued(&self) -> impl Iterator<Item = &Vec<Vec<u8>>> {
+        self.queue.iter().map(|(_, args)| args)
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }
