@@ -6,13 +6,19 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection
+from typing import Any
 
 import pytest
 
 from programs import CLIENTS, COUNTERS, QUEUES, Program, Run, start
 from store import HOST, PASSWORD, Store, eventually, free_port, running
 
-FAULTS = {"kill": Store.kill, "freeze": Store.freeze, "switchover": Store.switchover}
+FAULTS = {
+    "kill": Store.kill,
+    "freeze": Store.freeze,
+    "switchover": Store.switchover,
+    "switchover-without-sentinel": Store.switchover,
+}
 
 
 @dataclass
@@ -34,10 +40,12 @@ def scrape(port: int) -> dict[str, float]:
 
 @pytest.fixture(scope="module", params=FAULTS)
 def after(request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Aftermath]:
-    is_planned = request.param == "switchover"
+    is_planned = request.param.startswith("switchover")
     # Quorum promises that a crash loses nothing; a switchover must lose nothing without it.
     # The long timeout keeps a crowded machine from causing failovers of its own.
-    spec = {"durability": "Async" if is_planned else "Quorum", "failover": {"timeout": "3s"}}
+    spec: dict[str, Any] = {"durability": "Async" if is_planned else "Quorum", "failover": {"timeout": "3s"}}
+    if request.param.endswith("without-sentinel"):
+        spec["sentinel"] = None
     chosen = [item.callspec.params for item in request.session.items if hasattr(item, "callspec")]
     programs = [it["program"] for it in chosen if "program" in it and it["after"] == request.param]
     with running(tmp_path_factory.mktemp(request.param), spec) as store, ExitStack() as stack:
@@ -91,7 +99,10 @@ def test_counter(after: Aftermath, program: Program) -> None:
 
     assert run.results == sorted(set(run.results)), "a value came twice, so an acknowledged increment was lost"
     assert stored == run.results[-1]
-    if after.is_planned:
+    if after.is_planned and after.store.spec["sentinel"] and program.name.startswith("redisson"):
+        # Beside Sentinel its connections are closed, and it never sends a command twice.
+        assert extra <= len(run.errors) <= 1
+    elif after.is_planned:
         assert (run.errors, extra) == ([], 0)
     else:
         # The increment that was under way may have been applied with no reply.

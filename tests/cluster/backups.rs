@@ -11,8 +11,8 @@ use std::sync::Once;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::cluster::{BINARY, Namespace, ROOT, attempt, check, eventually, lab, name_of, run};
-use crate::store::{Store, manifest};
+use crate::cluster::{BINARY, Namespace, ROOT, attempt, check, eventually, lab, name_of, restricted, run};
+use crate::store::{Endpoint, Store, manifest};
 
 const ENDPOINT: &str = "http://127.0.0.1:9000";
 const IMAGE: &str = "lab/gofakes3:1";
@@ -105,12 +105,7 @@ fn sidecar(name: &str) -> Value {
         "image": IMAGE,
         "args": arguments.split(' ').collect::<Vec<_>>(),
         "volumeMounts": [{"name": "s3", "mountPath": "/s3"}],
-        "securityContext": {
-            "runAsNonRoot": true,
-            "allowPrivilegeEscalation": false,
-            "capabilities": {"drop": ["ALL"]},
-            "seccompProfile": {"type": "RuntimeDefault"},
-        },
+        "securityContext": restricted(),
     })
 }
 
@@ -141,8 +136,9 @@ fn await_status(namespace: &Namespace, backup: &str, reason: &str) -> Value {
     })
 }
 
-fn digest(store: &Store, target: &str) -> Vec<(String, Vec<u8>)> {
-    let mut connection = eventually("the store answers", || store.connect(target));
+/// Every key with its `DUMP`.
+pub fn digest(server: &Endpoint) -> Vec<(String, Vec<u8>)> {
+    let mut connection = eventually("the server answers", || server.connect());
     let mut keys: Vec<String> = redis::cmd("KEYS").arg("*").query(&mut connection).unwrap();
     keys.sort();
     let mut dumps = redis::pipe();
@@ -164,7 +160,7 @@ fn a_backup_is_restored_once_to_an_equal_digest() {
     let source = Store { namespace: &namespace, name: "nightly" };
     source.settle();
     source.fill();
-    let original = digest(&source, "rw");
+    let original = digest(&source.endpoint("rw"));
 
     let store = Store::sample(&namespace, "restored");
     let status = await_status(&namespace, "before-upgrade", "Verified");
@@ -179,7 +175,7 @@ fn a_backup_is_restored_once_to_an_equal_digest() {
 
     store.settle();
     assert_eq!(store.object()["status"]["restoredFrom"], "before-upgrade");
-    store.pods().keys().for_each(|pod| assert!(digest(&store, pod) == original, "{pod} differs"));
+    store.pods().keys().for_each(|pod| assert!(digest(&store.endpoint(pod)) == original, "{pod} differs"));
 
     // Nothing brings the backup's data back, and nothing needs the backup any more.
     store.query::<()>("rw", "SET key:1 newer").unwrap();

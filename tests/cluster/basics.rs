@@ -98,6 +98,9 @@ fn invalid_specs_are_refused_with_the_cause() {
         let complaint = store.try_edit(&edit).unwrap_err();
         assert!(complaint.contains(cause), "{edit}: {complaint}");
     }
+    namespace.apply(&manifest("bare", &json!({"paused": true}))).unwrap();
+    let complaint = Store { name: "bare", ..store }.try_edit(&json!({"storage": {"size": "1Gi"}})).unwrap_err();
+    assert!(complaint.contains("cannot be added to or removed"), "{complaint}");
     let complaint = namespace.try_kubectl(&["scale", "rstore/db", "--replicas=2"]).unwrap_err();
     assert!(complaint.contains("must be below replicas"), "{complaint}");
 }

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use crate::cluster::{Namespace, check, eventually};
+use crate::ledger::Ledger;
 use crate::store::{Endpoint, Store};
 
 fn set_password(namespace: &Namespace, secret: &str, password: &str) {
@@ -55,6 +56,26 @@ fn the_users_own_password_rotates_with_no_restart() {
     eventually("the replica has restarted", || check(store.run_ids(), |now| *now != run_ids));
     await_login(&store, "default", first, false);
     await_login(&store, "default", second, true);
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn a_rotation_under_load_survives_the_primarys_death() {
+    let namespace = Namespace::new("rotation");
+    let store = Store::filled(&namespace, json!({"durability": "Quorum"}));
+    let (old, primary, replicas) = (store.secret("password"), store.primary(), store.replicas());
+    let run_ids = || replicas.iter().map(|pod| store.info(pod, "run_id")).collect::<Vec<_>>();
+    let (before, ledger) = (run_ids(), Ledger::start(&store));
+
+    namespace.kubectl(&["patch", "secret/db-auth", "-p", r#"{"stringData": {"password": "changed"}}"#]);
+    store.signal("KILL", &primary);
+    eventually("a replica is promoted", || check(store.primary(), |new| *new != primary));
+    store.settle();
+    await_login(&store, "default", "changed", true);
+    await_login(&store, "default", &old, true);
+    assert_eq!(run_ids(), before);
+    assert_eq!(store.info("rw", "sync_full"), "1", "only the pod that came back empty needs a full sync");
+    ledger.assert_nothing_lost(&store);
 }
 
 #[test]

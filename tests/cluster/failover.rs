@@ -2,9 +2,9 @@
 
 use serde_json::json;
 
-use crate::cluster::{Namespace, Undo, check, deploy, eventually};
+use crate::cluster::{Namespace, Undo, attempt, check, deploy, eventually, lab};
 use crate::ledger::Ledger;
-use crate::store::Store;
+use crate::store::{Endpoint, Store};
 
 /// Runs `fault` on the primary, and checks that a replica carries on its history.
 fn assert_promotion_after(store: &Store, fault: impl FnOnce(&str)) {
@@ -58,7 +58,7 @@ fn a_deleted_primary_hands_over_unnoticed() {
 
 #[test]
 #[ignore = "needs the lab: make e2e"]
-fn without_the_operator_a_store_serves_and_an_empty_primary_wipes_nobody() {
+fn without_operator_or_api_server_a_store_serves_and_an_empty_primary_wipes_nobody() {
     let namespace = Namespace::exclusive("alone");
     let store = Store::filled(&namespace, json!({}));
     let (primary, replicas) = (store.primary(), store.replicas());
@@ -66,7 +66,19 @@ fn without_the_operator_a_store_serves_and_an_empty_primary_wipes_nobody() {
 
     let restore = Undo(|| deploy(&[]));
     deploy(&["--set", "replicas=0"]);
-    Ledger::start(&store).assert_undisturbed(&store);
+    // DNS stops with the control plane, so this client goes by the Service's address.
+    let host = namespace.get("services/db-rw")["spec"]["clusterIP"].as_str().unwrap().to_owned();
+    let service = Endpoint { host, ..store.endpoint("rw") };
+    let thaw = Undo(|| drop(lab(&["thaw", "control"])));
+    lab(&["freeze", "control"]);
+    let ledger = Ledger::at(service);
+    assert!(attempt("kubectl", &["get", "nodes", "--request-timeout=1s"], "").is_err());
+    // Longer than any lease or timeout that the store has.
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    ledger.await_writes();
+    drop(thaw);
+    ledger.assert_undisturbed(&store);
+
     store.signal("KILL", &primary);
     eventually("the old primary is back", || check(store.info(&primary, "run_id"), |new| *new != run_id));
     assert!(store.query::<()>(&primary, "SET a 1").is_err());

@@ -6,7 +6,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::cluster::{check, eventually};
-use crate::store::Store;
+use crate::store::{Endpoint, Store};
 
 /// Like mainstream clients, it reconnects and tries again when its connection ends.
 pub struct Ledger {
@@ -24,7 +24,10 @@ struct Progress {
 
 impl Ledger {
     pub fn start(store: &Store) -> Self {
-        let endpoint = store.endpoint("rw");
+        Self::at(store.endpoint("rw"))
+    }
+
+    pub fn at(endpoint: Endpoint) -> Self {
         let progress = Arc::new(Progress::default());
         let shared = progress.clone();
         let writer = std::thread::spawn(move || {
@@ -57,23 +60,41 @@ impl Ledger {
         eventually("writes are acknowledged", || check(count(), |now| *now > before + 5));
     }
 
-    /// Stops, checks that every acknowledged write is there, and returns the error replies.
     #[track_caller]
-    pub fn assert_nothing_lost(mut self, store: &Store) -> Vec<String> {
+    pub fn stop(mut self) -> Written {
         self.await_writes();
         self.progress.stop.store(true, SeqCst);
         let errors = self.writer.take().unwrap().join().unwrap();
-        let keys: Vec<_> = (0..self.progress.acknowledged.load(SeqCst)).map(key).collect();
-        let found: usize =
-            eventually("the ledger is read", || redis::cmd("EXISTS").arg(&keys).query(&mut store.connect("rw")?));
-        assert_eq!(found, keys.len(), "acknowledged writes were lost");
-        errors
+        Written { count: self.progress.acknowledged.load(SeqCst), errors }
+    }
+
+    /// Stops, checks that every acknowledged write is there, and returns the error replies.
+    #[track_caller]
+    pub fn assert_nothing_lost(self, store: &Store) -> Vec<String> {
+        let written = self.stop();
+        written.assert_kept_by(store);
+        written.errors
     }
 
     /// What a planned change must achieve.
     #[track_caller]
     pub fn assert_undisturbed(self, store: &Store) {
         assert_eq!(self.assert_nothing_lost(store), [""; 0], "the client got error replies");
+    }
+}
+
+pub struct Written {
+    count: usize,
+    errors: Vec<String>,
+}
+
+impl Written {
+    #[track_caller]
+    pub fn assert_kept_by(&self, store: &Store) {
+        let keys: Vec<_> = (0..self.count).map(key).collect();
+        let found: usize =
+            eventually("the ledger is read", || redis::cmd("EXISTS").arg(&keys).query(&mut store.connect("rw")?));
+        assert_eq!(found, keys.len(), "acknowledged writes were lost");
     }
 }
 

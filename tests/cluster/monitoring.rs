@@ -9,7 +9,7 @@ use crate::cluster::{Namespace, ROOT, attempt, check, eventually, leader, run, t
 use crate::ledger::Ledger;
 use crate::store::Store;
 
-fn scrape(host: &str, port: u16) -> String {
+pub fn scrape(host: &str, port: u16) -> String {
     let mut stream = TcpStream::connect((host, port)).unwrap();
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
     let mut text = String::new();

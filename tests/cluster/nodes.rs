@@ -6,6 +6,15 @@ use crate::cluster::{Namespace, Undo, attempt, check, deploy, eventually, get, l
 use crate::ledger::Ledger;
 use crate::store::Store;
 
+/// Evicts the store's pods from the node, which stays cordoned until the result is dropped.
+pub fn drain(node: &str) -> Undo<impl FnMut() + use<>> {
+    let name = node.to_owned();
+    let uncordon = Undo(move || drop(run("kubectl", &["uncordon", &name])));
+    let flags = ["--delete-emptydir-data", "--pod-selector=app.kubernetes.io/instance=db", "--timeout=150s"];
+    run("kubectl", &[&["drain", node][..], &flags].concat());
+    uncordon
+}
+
 #[test]
 #[ignore = "needs the lab: make e2e"]
 fn a_primary_leaves_a_cordoned_node_and_a_drain_goes_unnoticed() {
@@ -21,12 +30,25 @@ fn a_primary_leaves_a_cordoned_node_and_a_drain_goes_unnoticed() {
     store.settle();
     assert_eq!(store.info(&old, "run_id"), run_id);
 
-    run(
-        "kubectl",
-        &["drain", &node, "--delete-emptydir-data", "--pod-selector=app.kubernetes.io/instance=db", "--timeout=150s"],
-    );
+    let _drained = drain(&node);
     store.settle();
     assert_ne!(store.node_of(&old), node);
+    store.assert_filled();
+    ledger.assert_undisturbed(&store);
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn two_pods_without_volumes_outlive_a_drain_of_both_their_nodes() {
+    let namespace = Namespace::exclusive("drain-both");
+    let store = Store::filled(&namespace, json!({"replicas": 2}));
+    let nodes = ["db-0", "db-1"].map(|pod| store.node_of(pod));
+    let ledger = Ledger::start(&store);
+
+    let drains = nodes.clone().map(|node| std::thread::spawn(move || drain(&node)));
+    let _drained = drains.map(|drain| drain.join().unwrap());
+    store.settle();
+    assert!(store.pods().keys().all(|pod| !nodes.contains(&store.node_of(pod))));
     store.assert_filled();
     ledger.assert_undisturbed(&store);
 }
@@ -53,13 +75,7 @@ fn the_standby_fails_over_when_the_leader_dies_with_the_primarys_node() {
     let store = Store::filled(&namespace, json!({"durability": "Quorum", "failover": {"timeout": "2s"}}));
     let node = leader()["spec"]["nodeName"].as_str().unwrap().to_owned();
     let old = store.pods().into_keys().find(|pod| store.node_of(pod) == node).expect("a pod on each node");
-    namespace.kubectl(&[
-        "annotate",
-        "rstore/db",
-        "replistore.io/switchover=1",
-        &format!("replistore.io/switchover-to={old}"),
-    ]);
-    eventually("the primary is beside the leader", || check(store.primary(), |primary| *primary == old));
+    store.switch_to(&old);
     store.settle();
     let ledger = Ledger::start(&store);
     let leading = leader();

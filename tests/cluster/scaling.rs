@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::cluster::{Namespace, check, eventually};
+use crate::cluster::Namespace;
 use crate::ledger::Ledger;
 use crate::store::Store;
 
@@ -19,8 +19,7 @@ fn scaling_keeps_every_key_even_when_the_primary_must_go() {
     store.assert_filled();
     assert_eq!(store.query::<[String; 2]>("rw", "CONFIG GET min-replicas-to-write").unwrap()[1], "2");
 
-    namespace.kubectl(&["annotate", "rstore/db", "replistore.io/switchover=1", "replistore.io/switchover-to=db-4"]);
-    eventually("db-4 is the primary", || check(store.primary(), |primary| primary == "db-4"));
+    store.switch_to("db-4");
     namespace.kubectl(&["scale", "rstore/db", "--replicas=2"]);
     store.settle();
     assert_eq!(store.pods().into_keys().collect::<Vec<_>>(), ["db-0", "db-1"]);

@@ -93,6 +93,13 @@ impl<'a> Store<'a> {
         eventually("there is a primary", || self.object()["status"]["primary"].as_str().map(String::from).ok_or("none"))
     }
 
+    #[track_caller]
+    pub fn switch_to(&self, pod: &str) {
+        let (request, target) = (format!("replistore.io/switchover={}", self.epoch()), "replistore.io/switchover-to");
+        self.namespace.kubectl(&["annotate", "--overwrite", "rstore", self.name, &request, &format!("{target}={pod}")]);
+        eventually(&format!("{pod} is the primary"), || check(self.primary(), |primary| primary == pod));
+    }
+
     pub fn replicas(&self) -> Vec<String> {
         let primary = self.primary();
         self.pods().into_keys().filter(|pod| *pod != primary).collect()

@@ -11,7 +11,7 @@ use crate::store::{Endpoint, Store};
 
 /// Waits until OpenSSL, checking strictly, takes every pod's certificate for this host.
 #[track_caller]
-fn await_certificate_for(store: &Store, host: &str) {
+pub fn await_certificate_for(store: &Store, host: &str) {
     for (name, pod) in store.pods() {
         let address = format!("{}:6379", pod["status"]["podIP"].as_str().unwrap());
         let authority = tempfile::NamedTempFile::new().unwrap();

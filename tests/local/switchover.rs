@@ -138,6 +138,17 @@ fn no_client_stays_stuck_on_the_old_primary() {
 }
 
 #[test]
+fn where_sentinel_clients_may_resend_a_request_it_is_not_run_for_them() {
+    let store = start(json!({"sentinel": {}}));
+    let [mut patient, mut other] = [0; 2].map(|_| store.client());
+    patient.ok("CLIENT SETINFO LIB-NAME redis-py(django)");
+    other.ok("CLIENT SETINFO LIB-NAME go-redis");
+    switch_over(&store);
+    assert_eq!(patient.run("INCR n"), 1);
+    assert!(other.is_closed());
+}
+
+#[test]
 fn a_replica_that_stops_closes_busy_connections_between_requests() {
     let store = start(json!({}));
     let status = store.status();

@@ -5,7 +5,9 @@
 //! member, has it take over the [`Session`], and relays. The new primary closes the connection behind the reply (see
 //! `net::departure`), and the client's next one goes there directly.
 //!
-//! A client's bytes are passed on only after the new primary has confirmed that it dropped the member's rights.
+//! - A client's bytes are passed on only after the new primary has confirmed that it dropped the member's rights.
+//! - A request that its client has given up on must not run, since the client may have sent it again. A Sentinel client
+//!   may give up the moment that it hears of the new primary, so where those are possible, few clients are escorted.
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -31,6 +33,8 @@ use crate::server::{ClientKey, Server};
 pub const RESUME_OPTION: &str = "replistore-resume";
 /// A connection that stays silent this long is unlikely to speak at the very moment it is closed.
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
+/// The `CLIENT SETINFO LIB-NAME` of libraries that wait for their replies whatever Sentinel says.
+const PATIENT_LIBRARIES: &[&[u8]] = &[b"redis-py"];
 const OK: &[u8] = b"+OK\r\n";
 
 /// What a connection has set up. Members of two releases exchange it, so a new field needs a default.
@@ -64,8 +68,10 @@ impl Server {
         let Some(managed) = &self.managed else { return };
         let (plane, relays) = (managed.plane.clone(), managed.relays.clone());
         let tls = (self.config.port == 0).then(|| self.tls.clone());
+        let has_sentinel = managed.has_sentinel;
+        let is_patient = |client: &Client| PATIENT_LIBRARIES.iter().any(|name| client.library[0].starts_with(name));
         self.send_replies();
-        for key in self.clients.select(can_move) {
+        for key in self.clients.select(|client| can_move(client) && (!has_sentinel || is_patient(client))) {
             if self.tracking.tracker(self.clients[key].id).is_none() {
                 let guest = self.pack(key);
                 let Some(socket) = self.detach_client(key) else { continue };
@@ -155,11 +161,19 @@ async fn lead_to_primary(client: Pipe, mut guest: Guest, plane: &Plane, tls: Opt
         (Route::There(address, stream), _) => (Some(address), stream),
         // The election was won by the same member.
         (Route::Here, Some(own)) => (None, TcpStream::connect(own.primary()).await?),
-        _ => return Ok(client.close().await),
+        _ => {
+            client.close().await;
+            return Ok(());
+        }
     };
     let host = stream.peer_addr()?.ip().to_string();
     let primary = Pipe::over(stream, tls.map(|tls| tls.connect(&host)).transpose().map_err(io::Error::other)?)?;
-    timeout(plane.drain_limit(), introduce(&primary, guest, plane)).await??;
+    timeout(plane.drain_limit(), introduce(&primary, &guest, plane)).await??;
+    if client.has_ended() {
+        return Ok(());
+    }
+    primary.write(&guest.requests).await?;
+    drop(guest);
     relay(client, primary, outdated(plane, upstream)).await;
     Ok(())
 }
@@ -174,7 +188,7 @@ async fn await_request(client: &Pipe, guest: &mut Guest) -> io::Result<bool> {
     Ok(true)
 }
 
-async fn introduce(primary: &Pipe, guest: Guest, plane: &Plane) -> io::Result<()> {
+async fn introduce(primary: &Pipe, guest: &Guest, plane: &Plane) -> io::Result<()> {
     let secret = plane.secrets.read(REPLICATION_SECRET).map_err(io::Error::other)?;
     let mut commands = Vec::new();
     encode_command(&mut commands, &["AUTH", REPLICATION_USER, &secret]);
@@ -183,12 +197,12 @@ async fn introduce(primary: &Pipe, guest: Guest, plane: &Plane) -> io::Result<()
 
     encode_command(&mut commands, &["REPLCONF", RESUME_OPTION, &serde_json::to_string(&guest.session)?]);
     exchange(primary, &std::mem::take(&mut commands), OK).await?;
-    if let Some(queued) = guest.queued {
+    if let Some(queued) = &guest.queued {
         encode_command(&mut commands, &["MULTI"]);
         queued.iter().for_each(|args| encode_command(&mut commands, args));
         exchange(primary, &commands, &[OK, &b"+QUEUED\r\n".repeat(queued.len())].concat()).await?;
     }
-    primary.write(&guest.requests).await
+    Ok(())
 }
 
 async fn exchange(primary: &Pipe, commands: &[u8], mut expected: &[u8]) -> io::Result<()> {

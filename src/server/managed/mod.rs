@@ -40,6 +40,7 @@ pub(super) struct Managed {
     store: String,
     plane: Arc<Plane>,
     relays: Handle,
+    has_sentinel: bool,
     role: Role,
     /// The replication secret that the link to the primary logs in with.
     followed_with: String,
@@ -63,6 +64,7 @@ impl Server {
         let control = setup.listen(&setup.runtime, launch::CONTROL_PORT, launch::DEFAULT_CONTROL_PORT)?;
         let primary = setup.listen(&relays, launch::PRIMARY_PORT, launch::DEFAULT_PRIMARY_PORT)?;
         let discovery = setup.sentinel(self.run_id.to_string())?;
+        let has_sentinel = discovery.is_some();
         let Setup { store, pod_name, pod_uid, secrets, volume, parent, runtime, plane: shared, .. } = setup;
 
         let recovered = self.disk.recovered();
@@ -100,6 +102,7 @@ impl Server {
             store,
             plane,
             relays,
+            has_sentinel,
             role: Role::Subordinate(Duty::Idle),
             followed_with: String::new(),
             label,

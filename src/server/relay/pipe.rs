@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, IoSlice};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::task::coop::consume_budget;
@@ -76,6 +77,12 @@ impl Pipe {
             }
         }
         Ok(())
+    }
+
+    /// Whether the peer has closed, whatever is still unread.
+    pub fn has_ended(&self) -> bool {
+        let readiness = self.readiness.ready(Interest::READABLE).now_or_never();
+        readiness.is_some_and(|ready| ready.is_ok_and(|ready| ready.is_read_closed()))
     }
 
     pub(super) fn cork(&self) {

@@ -1,8 +1,11 @@
-// Counts with go-redis on its default settings until its input ends, and fails unless each reply is the next number.
+// Prints what INCR returns, until its input ends.
 package main
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
 	"io"
 	"log"
 	"os"
@@ -12,16 +15,23 @@ import (
 )
 
 func main() {
-	client := redis.NewClient(&redis.Options{Addr: os.Getenv("HOST") + ":6379", Password: os.Getenv("PASSWORD")})
+	options := redis.Options{Addr: os.Getenv("HOST") + ":6379", Password: os.Getenv("PASSWORD")}
+	if authority, err := os.ReadFile(os.Getenv("AUTHORITY")); err == nil {
+		options.TLSConfig = &tls.Config{RootCAs: x509.NewCertPool()}
+		options.TLSConfig.RootCAs.AppendCertsFromPEM(authority)
+	}
+	client := redis.NewClient(&options)
 	ended := make(chan struct{})
 	go func() {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		close(ended)
 	}()
-	for expected := int64(1); ; expected++ {
-		if count, err := client.Incr(context.Background(), "go-redis").Result(); err != nil || count != expected {
-			log.Fatalf("expected %d, got %d (%v)", expected, count, err)
+	for {
+		count, err := client.Incr(context.Background(), os.Getenv("KEY")).Result()
+		if err != nil {
+			log.Fatal(err)
 		}
+		fmt.Println(count)
 		select {
 		case <-ended:
 			return

@@ -1,16 +1,16 @@
-// Counts with ioredis on its default settings until its input ends, and fails unless each reply is the next number.
+// Prints what INCR returns, until its input ends.
+const { readFileSync } = require("node:fs");
 const { setTimeout } = require("node:timers/promises");
 const Redis = require("ioredis");
 
-async function count() {
-  const client = new Redis({ host: process.env.HOST, password: process.env.PASSWORD });
+async function count({ HOST, PASSWORD, AUTHORITY, KEY }) {
+  const client = new Redis({ host: HOST, password: PASSWORD, tls: AUTHORITY && { ca: readFileSync(AUTHORITY) } });
   process.stdin.resume();
-  for (let expected = 1; !process.stdin.readableEnded; expected++) {
-    const count = await client.incr("ioredis");
-    if (count !== expected) throw new Error(`expected ${expected}, got ${count}`);
+  while (!process.stdin.readableEnded) {
+    console.log(await client.incr(KEY));
     await setTimeout(20);
   }
   client.disconnect();
 }
 
-count();
+count(process.env);

@@ -1,14 +1,17 @@
 #!/usr/bin/env python3
-"""Counts with redis-py on its default settings until its input ends, and fails unless each reply is the next number."""
+"""Prints what INCR returns, until its input ends. From a URL, redis-py never sends a command twice."""
 import os
 import select
 import sys
 
 import redis
 
-client = redis.Redis(host=os.environ["HOST"], password=os.environ["PASSWORD"])
-expected = 0
+host, password, authority = os.environ["HOST"], os.environ["PASSWORD"], os.environ.get("AUTHORITY")
+if sys.argv[1:] != ["url"]:
+    client = redis.Redis(host=host, password=password, ssl=bool(authority), ssl_ca_certs=authority)
+elif authority:
+    client = redis.from_url(f"rediss://:{password}@{host}", ssl_ca_certs=authority)
+else:
+    client = redis.from_url(f"redis://:{password}@{host}")
 while not select.select([sys.stdin], [], [], 0.02)[0]:
-    expected += 1
-    if (count := client.incr("redis-py")) != expected:
-        sys.exit(f"expected {expected}, got {count!r}")
+    print(client.incr(os.environ["KEY"]), flush=True)
