@@ -228,8 +228,9 @@ fn assess(survey: &Survey, record: &Record, election: &Election, answers: &[Answ
         Some(_) => !answers.iter().any(|answer| answer.seat.process.name == seat.process.name),
         None => !answered(seat) && !seat.ended && (survey.pod(seat).is_some() || !survey.is_unreachable(seat)),
     };
-    let missing = record.seats.iter().filter(|seat| record.counts(seat.id)).filter(may_hold_data);
-    let mut missing: Vec<String> = missing.map(|seat| seat.process.name.clone()).collect();
+    let missing = || record.seats.iter().filter(|seat| record.counts(seat.id)).filter(may_hold_data);
+    let former_is_missing = missing().any(|seat| election.former == Some(seat.id));
+    let mut missing: Vec<String> = missing().map(|seat| seat.process.name.clone()).collect();
 
     if !record.rules.is_empty() && record.rules.iter().all(|rule| is_covered(record, rule, answers)) {
         // Whatever a standby lacks, its source has.
@@ -238,10 +239,14 @@ fn assess(survey: &Survey, record: &Record, election: &Election, answers: &[Answ
         {
             return Ok(Assurance::Whole);
         }
-        if missing.is_empty()
-            || answers.iter().any(|answer| is_intact(answer) && answer.report.served)
-            || survey.has_lasted(survey.clocks.epoch, RESTART_GRACE)
-        {
+        let is_overdue = || survey.has_lasted(survey.clocks.epoch, RESTART_GRACE);
+        let may_go_on = match election.cause {
+            // A primary that was stopped on purpose, with no handover, alone may hold the last writes.
+            Cause::Hibernation if former_is_missing => false,
+            Cause::Shutdown if former_is_missing => is_overdue(),
+            _ => missing.is_empty() || answers.iter().any(|it| is_intact(it) && it.report.served) || is_overdue(),
+        };
+        if may_go_on {
             return Ok(Assurance::Recent);
         }
     } else {

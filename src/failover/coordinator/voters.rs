@@ -32,10 +32,17 @@ fn wanted_rule(survey: &Survey, record: &Record, current: &Rule, primary: SeatId
     let mut voters = current.voters.clone();
     let joining = others().filter(|seat| is_fit(seat) && survey.report(seat).is_some());
     voters.extend(joining.map(|seat| seat.id).filter(|id| !current.voters.contains(id)));
-    voters.sort_unstable();
 
     let fit_voters = others().filter(|seat| is_fit(seat) && voters.contains(&seat.id)).count();
     let policy = reachable_policy(current.policy, survey.inputs.policy, fit_voters);
+    // A replica that is to be stopped may not be until the rule is confirmed, so it must vote if W cannot do without it.
+    for seat in others().filter(|seat| synced(seat.id) && !seat.ended && survey.report(seat).is_some()) {
+        let is_needed = voters.iter().filter(|id| synced(**id)).count() <= policy.min_replicas;
+        if is_needed && record.counts(seat.id) && !survey.is_leaving(seat) && !voters.contains(&seat.id) {
+            voters.push(seat.id);
+        }
+    }
+    voters.sort_unstable();
     let mut rule = Rule { voters, policy };
 
     for seat in others() {

@@ -10,11 +10,15 @@ const SEEDS: u64 = 10;
 
 /// Gives each test a healthy store and the node of its primary, in both modes.
 fn each_store(test: impl Fn(&mut World, usize)) {
+    each_store_with(false, test);
+}
+
+fn each_store_with(storage: bool, test: impl Fn(&mut World, usize)) {
     for seed in 0..SEEDS {
         let mut world = World::new(seed);
         let durability = if seed % 2 == 0 { Durability::Async } else { Durability::Quorum };
         world.weather = Weather::still();
-        (world.cluster.size, world.cluster.has_storage) = (3, false);
+        (world.cluster.size, world.cluster.has_storage) = (3, storage);
         world.cluster.policy = Policy { durability, min_replicas: 1, max_lag_ms: 10_000, timeout_ms: 1000 };
         world.operators = (0..2).map(|index| world.new_operator(index)).collect();
         world.recover().unwrap();
@@ -111,4 +115,36 @@ fn a_record_that_is_rolled_back_or_erased_is_made_anew() {
             world.recover().unwrap();
         });
     }
+}
+
+#[test]
+fn after_a_long_hibernation_the_last_primary_is_awaited() {
+    each_store_with(true, |world, primary| {
+        let (epoch, ordinal) = (world.checks.last_acknowledged_in, world.nodes[primary].ordinal);
+        world.cluster.hibernate = true;
+        world.run_for(ms(60_000)).unwrap();
+        world.cluster.hibernate = false;
+        world.run_for(ms(250)).unwrap();
+        let slow = world.nodes.iter().position(|node| node.listed && node.ordinal == ordinal).unwrap();
+        world.nodes[slow].starts_at = world.now + ms(60_000);
+        world.run_for(ms(50_000)).unwrap();
+        // In Quorum the two others hold every acknowledged write.
+        let is_quorum = world.cluster.policy.durability == Durability::Quorum;
+        assert_eq!(world.checks.last_acknowledged_in > epoch, is_quorum);
+        world.recover().unwrap();
+    });
+}
+
+#[test]
+fn a_replica_that_is_to_restart_votes_again_if_writes_need_it() {
+    each_store(|world, primary| {
+        let (retiring, lost) = ((primary + 1) % 3, (primary + 2) % 3);
+        world.nodes[retiring].retiring = true;
+        isolate(world, Party::Node(lost));
+        world.run_for(ms(5000)).unwrap();
+        let written = |world: &World| world.nodes[primary].process.as_ref().unwrap().thread.data.log.len();
+        let before = written(world);
+        world.run_for(ms(5000)).unwrap();
+        assert!(written(world) > before);
+    });
 }
