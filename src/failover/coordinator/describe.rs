@@ -143,12 +143,15 @@ fn serving(survey: &Survey, record: &Record, primary: &Seat) -> Option<Unwritabl
 
 fn member(survey: &Survey, record: Option<&Record>, pod: &Pod) -> MemberView {
     let report = survey.reports().map(|(_, report)| report).find(|report| report.process.pod_uid == pod.uid);
+    let is_deposed = report.zip(record).is_some_and(|(report, it)| it.term().is_some() && report.epoch < it.epoch);
     let state = match report.map(|report| (report.standing, report.synced)) {
         None if pod.address.is_none() => MemberState::Pending,
         None | Some((Standing::Stuck, _)) => MemberState::Unreachable,
         Some((Standing::Fenced | Standing::Stopping, _)) => MemberState::Fenced,
         Some((Standing::Following, false)) => MemberState::Syncing,
         Some((Standing::Following, true)) => MemberState::Replica,
+        // The last word of a primary that has hung may be older than its successor.
+        Some((Standing::Leading, _)) if is_deposed => MemberState::Unreachable,
         Some((Standing::Leading, _)) => MemberState::Primary,
     };
     let seats = || record.into_iter().flat_map(|record| &record.seats);

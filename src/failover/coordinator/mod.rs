@@ -155,7 +155,12 @@ impl Coordinator {
     pub fn on_swapped(&mut self, now: Time, swapped: bool) -> Vec<Event> {
         let Some(Pending::Swap(draft)) = self.pending.take() else { return Vec::new() };
         if !swapped {
-            self.up_to_date = false;
+            // A race is lost only once to each record, so a second refusal is no reason to hurry.
+            let at_once = self.retry_delay == FIRST_RETRY;
+            self.on_storage_error(now);
+            if at_once {
+                self.retry_at = now;
+            }
             return Vec::new();
         }
         self.rolled_back = false;
@@ -191,6 +196,7 @@ impl Coordinator {
 
         let Some(draft) = self.plan(now) else {
             self.clocks.change_wanted = None;
+            self.retry_delay = FIRST_RETRY;
             return None;
         };
         let wanted = *self.clocks.change_wanted.get_or_insert(now);
@@ -265,10 +271,11 @@ impl Coordinator {
 
     fn adopt(&mut self, now: Time, record: Option<Record>) {
         self.up_to_date = true;
-        self.retry_delay = FIRST_RETRY;
         if record == self.record && self.round > 0 {
             return;
         }
+        // Not for every read that succeeds, since an API server may serve reads while it refuses writes.
+        self.retry_delay = FIRST_RETRY;
         let epoch = |record: &Option<Record>| record.as_ref().map(|record| record.epoch);
         let handing_over = |record: &Option<Record>| {
             record.as_ref().and_then(Record::term).is_some_and(|term| term.handover.is_some())

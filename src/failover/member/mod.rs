@@ -30,6 +30,8 @@ const LINGER: Duration = Duration::from_millis(1500);
 /// Stands in for the failover timeout until there is a rule.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 const SHORTEST_POLL: Duration = Duration::from_millis(2);
+/// How many heartbeats pass between two visits to a data thread that has nothing to do.
+const BEATS_PER_IDLE_PROBE: u32 = 5;
 
 fn beat_interval(timeout: Duration) -> Duration {
     (timeout / 10).clamp(SHORTEST_POLL, Duration::from_millis(250))
@@ -57,6 +59,8 @@ pub struct Member {
     /// The data thread's latest answer, and the duty that it had then.
     progress: Progress,
     applied: Duty,
+    /// That answer was the same as the one before it.
+    unchanged: bool,
     /// The errand under way, and when it was sent.
     errand: Option<(Duty, Time)>,
     probed_at: Time,
@@ -102,6 +106,7 @@ impl Member {
             intact,
             progress,
             applied: Duty::Idle,
+            unchanged: false,
             errand: None,
             probed_at: now,
             stirred_at: now,
@@ -199,6 +204,7 @@ impl Member {
     pub fn on_progress(&mut self, now: Time, progress: Progress) {
         let Some((duty, _)) = self.errand.take() else { return };
         let before = std::mem::replace(&mut self.applied, duty);
+        self.unchanged = progress == self.progress;
         self.progress = progress;
         self.probed_at = now;
         // A replica may have dropped its data to make room for a full sync.
@@ -293,7 +299,9 @@ impl Member {
     }
 
     pub fn next_poll(&self, now: Time) -> Time {
-        let mut deadlines = [Some(now + beat_interval(self.timeout())), None, None];
+        // Each heartbeat brings a poll, so a follower that hears them need not wake in between.
+        let beats = if self.is_synced() && self.leaving_since.is_none() { 2 } else { 1 };
+        let mut deadlines = [Some(now + beat_interval(self.timeout()) * beats), None, None];
         deadlines[1] = self.errand.is_none().then(|| self.next_probe());
         deadlines[2] = Some(match &self.role {
             Role::None => self.bound_until(),
@@ -305,7 +313,9 @@ impl Member {
 
     fn next_probe(&self) -> Time {
         let calm = self.probed_at.saturating_sub(self.stirred_at) / 2;
-        self.probed_at + calm.clamp(SHORTEST_POLL, beat_interval(self.timeout()))
+        let leads_freely = matches!(&self.applied, Duty::Lead(lead) if !lead.paused && self.progress.enough_replicas);
+        let beats = if self.unchanged && (leads_freely || self.is_synced()) { BEATS_PER_IDLE_PROBE } else { 1 };
+        self.probed_at + calm.clamp(SHORTEST_POLL, beat_interval(self.timeout()) * beats)
     }
 
     /// If this process was not scheduled for a while, the silence that it sees was its own.

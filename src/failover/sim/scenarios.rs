@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::faults::Weather;
 use super::world::{Party, World, ms};
-use crate::failover::{Durability, Policy, Request};
+use crate::failover::{Coordinator, Durability, Inputs, MemberState, Policy, Request, Storage, Time};
 
 const SEEDS: u64 = 10;
 
@@ -146,5 +146,40 @@ fn a_replica_that_is_to_restart_votes_again_if_writes_need_it() {
         let before = written(world);
         world.run_for(ms(5000)).unwrap();
         assert!(written(world) > before);
+    });
+}
+
+#[test]
+fn a_primary_that_hangs_is_never_shown_beside_its_successor() {
+    each_store(|world, primary| {
+        isolate(world, Party::Node(primary));
+        for _ in 0..300 {
+            world.run_for(ms(10)).unwrap();
+            let members = world.operators[0].view(world.now).unwrap().members;
+            assert!(members.iter().filter(|member| member.state == MemberState::Primary).count() <= 1);
+        }
+    });
+}
+
+#[test]
+fn writes_that_are_refused_while_reads_succeed_are_tried_ever_less_often() {
+    each_store(|world, _| {
+        let refusals: [fn(&mut Coordinator, Time); 2] =
+            [Coordinator::on_storage_error, |coordinator, now| drop(coordinator.on_swapped(now, false))];
+        for refuse in refusals {
+            let mut coordinator = Coordinator::new(Inputs { hibernate: true, standby: false, ..world.inputs(0) });
+            let mut swaps = 0;
+            for now in (0..10_000).step_by(10).map(ms) {
+                match coordinator.poll(now) {
+                    Some(Storage::Load) => coordinator.on_loaded(now, world.record.clone()),
+                    Some(Storage::Swap { .. }) => {
+                        swaps += 1;
+                        refuse(&mut coordinator, now);
+                    }
+                    None => {}
+                }
+            }
+            assert!((10..20).contains(&swaps), "{swaps}");
+        }
     });
 }
