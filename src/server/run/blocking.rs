@@ -43,10 +43,18 @@ impl KeyWait {
     }
 }
 
+/// The clients that wait for one key, by ticket.
+#[derive(Default)]
+struct Line {
+    all: BTreeMap<u64, ClientKey>,
+    /// Those to wake even if the key is gone.
+    on_any_change: BTreeMap<u64, ClientKey>,
+}
+
 #[derive(Default)]
 pub struct Blocking {
-    /// By database and key, the waiting clients in order.
-    by_key: HashMap<(usize, Vec<u8>), BTreeMap<u64, ClientKey>>,
+    /// By database and key.
+    by_key: HashMap<(usize, Vec<u8>), Line>,
     next_ticket: u64,
     changed_keys: VecDeque<(usize, Vec<u8>)>,
     /// Changed keys whose clients the gate kept waiting.
@@ -109,11 +117,11 @@ impl Server {
             WaitingFor::Admission => self.blocking.postponed.push(key),
             WaitingFor::Keys(wait) => {
                 for name in &wait.blocked.keys {
-                    self.blocking
-                        .by_key
-                        .entry((self.clients[key].db, name.clone()))
-                        .or_default()
-                        .insert(wait.ticket, key);
+                    let line = self.blocking.by_key.entry((self.clients[key].db, name.clone())).or_default();
+                    line.all.insert(wait.ticket, key);
+                    if wait.blocked.wake_on_any_change {
+                        line.on_any_change.insert(wait.ticket, key);
+                    }
                 }
             }
             WaitingFor::Replicas { .. } => drop(self.blocking.for_replicas.insert(key)),
@@ -130,8 +138,10 @@ impl Server {
             WaitingFor::Admission => self.blocking.postponed.retain(|&postponed| postponed != key),
             WaitingFor::Keys(wait) => {
                 for name in wait.blocked.keys.iter().map(|name| (self.clients[key].db, name.clone())) {
-                    let line = self.blocking.by_key.get_mut(&name);
-                    if line.is_some_and(|line| line.remove(&wait.ticket).is_some() && line.is_empty()) {
+                    let Some(line) = self.blocking.by_key.get_mut(&name) else { continue };
+                    line.all.remove(&wait.ticket);
+                    line.on_any_change.remove(&wait.ticket);
+                    if line.all.is_empty() {
                         self.blocking.by_key.remove(&name);
                     }
                 }
@@ -183,8 +193,11 @@ impl Server {
     pub fn serve_ready_keys(&mut self) {
         while let Some(name) = self.blocking.changed_keys.pop_front() {
             let mut from = 0;
-            while let Some((&ticket, &key)) = self.blocking.by_key.get(&name).and_then(|line| line.range(from..).next())
-            {
+            while let Some(line) = self.blocking.by_key.get(&name) {
+                // Once a list has been emptied, the rest of a long line must cost nothing.
+                let concerned =
+                    if self.keyspace[name.0].get(&name.1).is_some() { &line.all } else { &line.on_any_change };
+                let Some((&ticket, &key)) = concerned.range(from..).next() else { break };
                 self.offer_key(key, &name);
                 from = ticket + 1;
             }
