@@ -51,6 +51,8 @@ impl StoreSpec {
     fn check(&self, name: &str, value: &Value) -> anyhow::Result<Setting> {
         let text = match value {
             Value::String(text) => text.clone(),
+            // YAML reads 1e9 as a float, which JSON would print as 1000000000.0.
+            Value::Number(number) if number.is_f64() => number.as_f64().unwrap_or_default().to_string(),
             Value::Number(_) | Value::Bool(_) => value.to_string(),
             _ => bail!("the value of '{}' must be a string, a number or a boolean", name.escape_debug()),
         };
@@ -122,6 +124,8 @@ mod tests {
             (json!({"hz": 1, "HZ": 2}), "given twice"),
             (json!({"maxmemroy": 1}), "did you mean 'maxmemory'"),
             (json!({"loglevel": "notice\nport 1"}), "'loglevel'"),
+            (json!({"hz 1\nport": 1}), "unknown directive"),
+            (json!({"hz": 1.5}), "'hz'"),
         ] {
             let error = conf(json!({"storage": {"size": "1Gi"}, "config": config})).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");

@@ -40,6 +40,27 @@ mod tests {
     }
 
     #[test]
+    fn numbers_and_booleans_in_the_config_need_no_quotes() {
+        for (given, line) in [
+            ("timeout: 300", "timeout 300"),
+            ("slowlog-log-slower-than: -1", "slowlog-log-slower-than -1"),
+            ("maxmemory: 68719476736", "maxmemory 68719476736"),
+            ("maxmemory: 1.5e9", "maxmemory 1500000000"),
+            ("maxmemory: 1gb", "maxmemory 1073741824"),
+            ("save: 900 1", "save 900 1"),
+            ("appendonly: yes", "appendonly yes"),
+            ("appendonly: True", "appendonly yes"),
+            ("appendonly: on", "appendonly yes"),
+            ("appendonly: off", "appendonly no"),
+            ("appendfsync: no", "appendfsync no"),
+        ] {
+            let store = parse_manifest(&format!("{HEAD}spec:\n  config:\n    {given}\n"));
+            let text = store.unwrap_or_else(|error| panic!("{given}: {error:#}")).spec.redis_conf().unwrap();
+            assert!(text.lines().any(|it| it == line), "{given} became {text}");
+        }
+    }
+
+    #[test]
     fn mistakes_are_named() {
         let error = |text: &str| format!("{:#}", parse_manifest(text).unwrap_err());
         assert!(error(&format!("{HEAD}spec: {{replica: 2}}")).contains("unknown field `replica`"));

@@ -62,7 +62,11 @@ enum Command {
         options: backup::Options,
     },
     /// Print the CustomResourceDefinitions
-    Crd,
+    Crd {
+        /// Print their fields as a Markdown page instead
+        #[arg(long)]
+        reference: bool,
+    },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -104,7 +108,8 @@ pub fn run(arguments: Vec<OsString>) -> anyhow::Result<()> {
             logging.start();
             block_on(backup::run(options))
         }
-        Command::Crd => print(api::crd_yaml()?.as_bytes()),
+        Command::Crd { reference: false } => print(api::crd_yaml()?.as_bytes()),
+        Command::Crd { reference: true } => print(api::reference()?.as_bytes()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "replistore", &mut script);

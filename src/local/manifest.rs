@@ -84,15 +84,6 @@ impl Wish {
             tracing::warn!("spec.{field} has no effect outside Kubernetes");
         }
 
-        let request = |annotation: &str, to: Option<&String>| {
-            annotations
-                .get(annotation)
-                .map(|value| Request { id: names::request_id(annotation, value), to: to.cloned() })
-        };
-        let forced_epoch = annotations.get(names::FORCE_ANNOTATION).map(|value| {
-            let epoch = value.split('/').next().unwrap_or_default();
-            epoch.parse::<u64>().with_context(|| format!("{} must name an epoch", names::FORCE_ANNOTATION))
-        });
         let sentinel = spec.sentinel.as_ref().map(|sentinel| sentinel.environment(&name));
         Ok(Wish {
             name,
@@ -106,8 +97,8 @@ impl Wish {
                 sentinel,
                 restart: annotations.get(names::RESTART_ANNOTATION).cloned(),
             },
-            switchover: request(names::SWITCHOVER_ANNOTATION, annotations.get(names::SWITCHOVER_TARGET_ANNOTATION)),
-            force: forced_epoch.transpose()?.zip(request(names::FORCE_ANNOTATION, None)),
+            switchover: store.switchover(),
+            force: store.forced_failover()?,
         })
     }
 

@@ -1,8 +1,7 @@
 //! What the coordinator is told. Both operators must tell theirs the same, so this depends on no memory of either.
 
 use super::pods;
-use crate::api::names;
-use crate::failover::{Inputs, Pod, Request, launch};
+use crate::failover::{Inputs, Pod, launch};
 use crate::operator::observe::Observed;
 
 pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
@@ -14,6 +13,8 @@ pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
         retiring: pods::is_retiring(observed, member),
         shunned: member.cordoned,
     });
+    let current = observed.view.as_ref().map(|view| view.epoch);
+    let force = observed.store.forced_failover().ok().flatten().filter(|(epoch, _)| Some(*epoch) == current);
     let mut inputs = Inputs {
         size: spec.size(),
         policy: spec.policy(),
@@ -22,8 +23,8 @@ pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
         ended_pods: observed.ended_pods.clone(),
         unmounted_volumes: observed.spare_volumes(),
         hibernate: spec.hibernate,
-        switchover: switchover(observed),
-        force: force(observed),
+        switchover: observed.store.switchover(),
+        force: force.map(|(_, request)| request),
         standby,
     };
     // A paused store stays as it was, whatever its spec now says.
@@ -34,18 +35,4 @@ pub fn inputs(observed: &Observed, standby: bool) -> Inputs {
         inputs.policy = observed.record().and_then(|record| record.rule()).map_or(inputs.policy, |rule| rule.policy);
     }
     inputs
-}
-
-fn switchover(observed: &Observed) -> Option<Request> {
-    Some(Request {
-        id: names::request_id(names::SWITCHOVER_ANNOTATION, observed.annotation(names::SWITCHOVER_ANNOTATION)?),
-        to: observed.annotation(names::SWITCHOVER_TARGET_ANNOTATION).map(String::from),
-    })
-}
-
-fn force(observed: &Observed) -> Option<Request> {
-    let value = observed.annotation(names::FORCE_ANNOTATION)?;
-    let epoch: u64 = value.split('/').next()?.parse().ok()?;
-    (epoch == observed.view.as_ref()?.epoch)
-        .then(|| Request { id: names::request_id(names::FORCE_ANNOTATION, value), to: None })
 }
