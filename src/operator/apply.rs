@@ -28,12 +28,12 @@ pub enum Failure {
     Other(Finding),
 }
 
-/// Returns the first failure. `tuned` gains the fingerprint of each tuning that succeeds.
-pub async fn apply(worker: &Worker, actions: &[Action], tuned: &mut BTreeSet<String>) -> Result<(), Failure> {
+/// Returns the first failure. `done` gains the fingerprint of each tuning and apply that succeeds.
+pub async fn apply(worker: &Worker, actions: &[Action], done: &mut BTreeSet<String>) -> Result<(), Failure> {
     let mut outcome = Ok(());
     for action in actions {
         let what = describe(action);
-        let result = perform(worker, action, tuned).await.map_err(|error| classify(&what, &error));
+        let result = perform(worker, action, done).await.map_err(|error| classify(&what, &error));
         match result {
             Ok(()) => tracing::info!("done: {what}"),
             Err(failure) => {
@@ -54,7 +54,7 @@ fn describe(action: &Action) -> String {
         Action::Select { service, .. } => format!("set the selector of {service}"),
         Action::WriteSecret(secret) => format!("write the Secret {}", secret.name_any()),
         Action::Apply(Object { kind, name, .. }) => format!("apply the {kind:?} {name}"),
-        Action::Delete { kind, name } => format!("delete the {kind:?} {name}"),
+        Action::Delete { kind, name, .. } => format!("delete the {kind:?} {name}"),
         Action::Tune(tuning) => format!("configure {}", tuning.pod),
         Action::GrowClaim { name, size } => format!("grow {name} to {size}"),
         Action::DeletePod { name, .. } => format!("delete {name}"),
@@ -74,7 +74,7 @@ pub fn classify(what: &str, error: &anyhow::Error) -> Failure {
     })
 }
 
-async fn perform(worker: &Worker, action: &Action, tuned: &mut BTreeSet<String>) -> anyhow::Result<()> {
+async fn perform(worker: &Worker, action: &Action, done: &mut BTreeSet<String>) -> anyhow::Result<()> {
     let (client, namespace) = (&worker.operator.client, worker.key.namespace.as_str());
     let pods = || Api::<Pod>::namespaced(client.clone(), namespace);
     let merge = PatchParams::default();
@@ -94,16 +94,18 @@ async fn perform(worker: &Worker, action: &Action, tuned: &mut BTreeSet<String>)
                 None => secrets.create(&PostParams::default(), secret).await?,
             };
         }
-        Action::Apply(Object { kind, name, manifest }) => {
+        Action::Apply(object @ Object { kind, name, manifest }) => {
             let (mut manifest, resource) = (manifest.clone(), kind.resource());
             manifest["apiVersion"] = resource.api_version.into();
             manifest["kind"] = resource.kind.into();
             kind.api(client, namespace)
                 .patch(name, &PatchParams::apply(FIELD_MANAGER).force(), &Patch::Apply(manifest))
                 .await?;
+            done.extend(object.fingerprint());
         }
-        Action::Delete { kind, name } => {
-            drop(kind.api(client, namespace).delete(name, &DeleteParams::default()).await?)
+        Action::Delete { kind, name, uid } => {
+            let same = Preconditions { uid: uid.clone(), resource_version: None };
+            kind.api(client, namespace).delete(name, &DeleteParams::default().preconditions(same)).await?;
         }
         Action::GrowClaim { name, size } => {
             let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
@@ -125,7 +127,7 @@ async fn perform(worker: &Worker, action: &Action, tuned: &mut BTreeSet<String>)
         }
         Action::Tune(tuning) => {
             tokio::time::timeout(TUNING_DEADLINE, tune(tuning)).await.context("no answer")??;
-            tuned.insert(tuning.fingerprint.clone());
+            done.insert(tuning.fingerprint.clone());
         }
     }
     Ok(())

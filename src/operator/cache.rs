@@ -1,28 +1,21 @@
-//! Watches the API server, keeps what it sees, and says which store each change concerns.
+//! What the API server holds about the stores, and which store each change concerns.
 
-use std::collections::BTreeMap;
-use std::fmt::Debug;
-use std::hash::Hash;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures::StreamExt;
-use k8s_openapi::api::core::v1::{Node, PersistentVolumeClaim, Pod, Secret};
-use kube::api::DynamicObject;
+use k8s_openapi::api::core::v1::{Node, NodeSpec, PersistentVolumeClaim, Pod, Secret};
+use kube::api::{DynamicObject, ObjectMeta, PartialObjectMeta};
 use kube::core::{DeserializeGuard, NamespaceScope};
-use kube::runtime::reflector::store::Writer;
 use kube::runtime::reflector::{ObjectRef, Store};
-use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, Resource, ResourceExt};
-use serde::de::DeserializeOwned;
+use kube::runtime::watcher::Event;
+use kube::{Client, Resource, ResourceExt};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::ended::EndedPods;
 use super::objects::Kind;
+use super::watch::{self, Watch, Watchable};
 use crate::api::{ReplicatedStore, names};
-
-/// A watch that has gone silent is noticed only when it should have ended, so keep them short.
-pub const WATCH_SECONDS: u32 = 30;
 
 /// One store that cannot be read must not stop the watch of all the others.
 type MaybeStore = DeserializeGuard<ReplicatedStore>;
@@ -35,6 +28,11 @@ pub struct StoreKey {
 
 pub enum Change {
     Store(StoreKey),
+    /// Any Secret, which a store's spec may name.
+    Secret {
+        namespace: String,
+        name: String,
+    },
     /// A list was read anew or a node was cordoned, which may concern any store.
     Everything,
 }
@@ -61,13 +59,9 @@ impl Cache {
         let (changes, receiver) = mpsc::unbounded_channel();
         let mut watches =
             Watches { client: client.clone(), changes, ended: EndedPods::default(), listed: JoinSet::new() };
-        let ended = watches.ended.clone();
-        let cache = if namespaces.is_empty() {
-            Self { scopes: [(None, watches.scope(None))].into(), nodes: Some(watches.nodes()), ended }
-        } else {
-            let scopes = namespaces.iter().map(|name| (Some(name.clone()), watches.scope(Some(name))));
-            Self { scopes: scopes.collect(), nodes: None, ended }
-        };
+        let scopes = watch::scopes(namespaces).into_iter().map(|scope| (scope.map(String::from), watches.scope(scope)));
+        let scopes = scopes.collect();
+        let cache = Self { scopes, nodes: namespaces.is_empty().then(|| watches.nodes()), ended: watches.ended };
         watches.listed.join_all().await;
         (cache, receiver)
     }
@@ -75,6 +69,16 @@ impl Cache {
     pub fn store_keys(&self) -> Vec<StoreKey> {
         let stores = self.scopes.values().flat_map(|scope| scope.stores.state());
         stores.filter_map(|store| Some(StoreKey { namespace: store.namespace()?, name: store.name_any() })).collect()
+    }
+
+    /// The stores whose specs name this Secret.
+    pub fn readers_of(&self, namespace: &str, secret: &String) -> impl Iterator<Item = StoreKey> {
+        let stores = self.scopes.values().flat_map(|scope| scope.stores.state());
+        let readers = stores.filter(move |store| {
+            store.meta().namespace.as_deref() == Some(namespace)
+                && store.0.as_ref().is_ok_and(|store| store.spec.own_secrets().contains(secret))
+        });
+        readers.map(|store| StoreKey { namespace: namespace.into(), name: store.name_any() })
     }
 
     /// The store, unless it is gone or going.
@@ -133,22 +137,6 @@ fn is_cordoned(node: &Node) -> bool {
     node.spec.as_ref().and_then(|spec| spec.unschedulable).unwrap_or(false)
 }
 
-trait Watchable:
-    Resource<DynamicType: Clone + Eq + Hash + Send + Sync> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
-{
-}
-
-impl<K> Watchable for K where
-    K: Resource<DynamicType: Clone + Eq + Hash + Send + Sync>
-        + Clone
-        + Debug
-        + DeserializeOwned
-        + Send
-        + Sync
-        + 'static
-{
-}
-
 struct Watches {
     client: Client,
     changes: mpsc::UnboundedSender<Change>,
@@ -158,52 +146,46 @@ struct Watches {
 }
 
 impl Watches {
-    fn scope(&mut self, namespace: Option<&str>) -> Scope {
-        let stores = self.watch(self.api(namespace, &()), (), "", |store: &mut MaybeStore| {
+    fn scope(&mut self, scope: Option<&str>) -> Scope {
+        let stores = self.mirror(Watch::within(&self.client, scope, ()), |store: &MaybeStore| {
             Some(Change::Store(StoreKey { namespace: store.namespace()?, name: store.name_any() }))
         });
+        // A user's own Secrets have no label of ours. Only their names are watched, and nothing of them is kept.
+        Watch::within(&self.client, scope, ()).follow(self.announcer(|secret: &PartialObjectMeta<Secret>| {
+            Some(Change::Secret { namespace: secret.namespace()?, name: secret.name_any() })
+        }));
         let ended = self.ended.clone();
         Scope {
             stores,
-            pods: self.watch_labelled(namespace, (), move |key, pod| ended.note(key, pod)),
-            claims: self.watch_labelled(namespace, (), |_, _| ()),
-            secrets: self.watch_labelled(namespace, (), |_, _| ()),
-            owned: Kind::ALL
-                .into_iter()
-                .map(|kind| (kind, self.watch_labelled(namespace, kind.resource(), |_, _| ())))
-                .collect(),
+            pods: self.labelled(scope, (), move |key, pod| ended.note(key, pod)),
+            claims: self.labelled(scope, (), |_, _| ()),
+            secrets: self.labelled(scope, (), |_, _| ()),
+            owned: Kind::ALL.into_iter().map(|kind| (kind, self.labelled(scope, kind.resource(), |_, _| ()))).collect(),
         }
     }
 
     fn nodes(&mut self) -> Store<Node> {
-        let mut cordoned = std::collections::BTreeSet::new();
-        self.watch(Api::all(self.client.clone()), (), "", move |node: &mut Node| {
-            node.status = None;
+        let watch = Watch::everywhere(&self.client, ()).trimmed(|node: &mut Node| {
+            let metadata = ObjectMeta { name: node.metadata.name.take(), ..ObjectMeta::default() };
+            let spec = NodeSpec { unschedulable: Some(is_cordoned(node)), ..NodeSpec::default() };
+            *node = Node { metadata, spec: Some(spec), status: None };
+        });
+        let mut cordoned = BTreeSet::new();
+        self.mirror(watch, move |node| {
             let name = node.name_any();
             let changed = if is_cordoned(node) { cordoned.insert(name) } else { cordoned.remove(&name) };
             changed.then_some(Change::Everything)
         })
     }
 
-    fn api<K: Resource<Scope: NamespaceScope>>(&self, namespace: Option<&str>, kind: &K::DynamicType) -> Api<K> {
-        let everywhere = Api::all_with(self.client.clone(), kind);
-        match namespace {
-            Some(namespace) => everywhere.constrain(namespace),
-            None => everywhere,
-        }
-    }
-
-    fn watch_labelled<K>(
+    fn labelled<K: Watchable<Scope: NamespaceScope>>(
         &mut self,
-        namespace: Option<&str>,
+        scope: Option<&str>,
         kind: K::DynamicType,
         note: impl Fn(&StoreKey, &K) + Send + 'static,
-    ) -> Store<K>
-    where
-        K: Watchable<Scope: NamespaceScope>,
-    {
-        let labels = format!("{}={}", names::APP_LABEL, names::APP);
-        self.watch(self.api(namespace, &kind), kind, &labels, move |object: &mut K| {
+    ) -> Store<K> {
+        let watch = Watch::within(&self.client, scope, kind).labelled(names::APP_LABEL, names::APP);
+        self.mirror(watch, move |object: &K| {
             let name = object.labels().get(names::INSTANCE_LABEL)?.clone();
             let key = StoreKey { namespace: object.namespace()?, name };
             note(&key, object);
@@ -211,56 +193,35 @@ impl Watches {
         })
     }
 
-    /// `inspect` may trim an object before it is kept, and says what its change concerns.
-    fn watch<K>(
+    fn mirror<K: Watchable>(
         &mut self,
-        api: Api<K>,
-        kind: K::DynamicType,
-        labels: &str,
-        mut inspect: impl FnMut(&mut K) -> Option<Change> + Send + 'static,
-    ) -> Store<K>
-    where
-        K: Watchable,
-    {
-        let plural = K::plural(&kind).into_owned();
-        let mut writer = Writer::new(kind);
-        let (reader, waiter) = (writer.as_reader(), writer.as_reader());
+        watch: Watch<K>,
+        inspect: impl FnMut(&K) -> Option<Change> + Send + 'static,
+    ) -> Store<K> {
+        let objects = watch.mirror(self.announcer(inspect));
+        let waiter = objects.clone();
         self.listed.spawn(async move { waiter.wait_until_ready().await.unwrap_or_default() });
+        objects
+    }
 
-        let config = watcher::Config::default().labels(labels).timeout(WATCH_SECONDS);
-        let mut events = watcher(api, config).default_backoff().boxed();
+    /// `inspect` sees every object, and says what a change of it concerns.
+    fn announcer<K, F>(&self, mut inspect: F) -> impl FnMut(&Event<K>) + use<K, F>
+    where
+        F: FnMut(&K) -> Option<Change>,
+    {
         let changes = self.changes.clone();
-        tokio::spawn(async move {
-            while let Some(event) = events.next().await {
-                let mut event = match event {
-                    Ok(event) => event,
-                    Err(watcher::Error::InitialListFailed(kube::Error::Api(status))) if status.code == 404 => {
-                        tracing::warn!(
-                            "the cluster has no {plural}; install them: replistore crd | kubectl apply -f -"
-                        );
-                        continue;
-                    }
-                    Err(error) => {
-                        tracing::warn!("cannot watch {plural}: {error}");
-                        continue;
-                    }
-                };
-                let change = match &mut event {
-                    watcher::Event::Apply(object)
-                    | watcher::Event::InitApply(object)
-                    | watcher::Event::Delete(object) => {
-                        object.meta_mut().managed_fields = None;
-                        inspect(object)
-                    }
-                    watcher::Event::Init => None,
-                    watcher::Event::InitDone => Some(Change::Everything),
-                };
-                writer.apply_watcher_event(&event);
-                if change.is_some_and(|change| changes.send(change).is_err()) {
-                    return;
-                }
+        move |event| {
+            let change = match event {
+                Event::Apply(object) | Event::Delete(object) => inspect(object),
+                // A list shows only once it is complete.
+                Event::InitApply(object) => inspect(object).and(None),
+                Event::Init => None,
+                Event::InitDone => Some(Change::Everything),
+            };
+            if let Some(change) = change {
+                // Nobody listens once the operator is stopping.
+                let _ = changes.send(change);
             }
-        });
-        reader
+        }
     }
 }

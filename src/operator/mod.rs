@@ -17,6 +17,7 @@ mod connect;
 mod drift;
 mod ended;
 mod events;
+mod host;
 mod http;
 mod lease;
 mod member;
@@ -26,6 +27,7 @@ mod observe;
 mod plan;
 mod reason;
 mod record;
+mod watch;
 mod worker;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -34,7 +36,8 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use kube::{Client, Config};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::watch::{Receiver, Sender, channel};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 use cache::{Cache, Change, StoreKey};
@@ -69,7 +72,7 @@ pub struct Operator {
     image: String,
     identity: String,
     cluster_domain: String,
-    leading: watch::Receiver<bool>,
+    leading: Receiver<bool>,
     reconciles: Semaphore,
 }
 
@@ -88,11 +91,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     impatient.default_retry = false;
     let urgent_client = Client::try_from(impatient)?;
 
-    let identity = format!("{}_{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), identity, "starting");
+    let (identity, cluster_domain) = (host::identity(), host::cluster_domain(client.default_namespace()));
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), identity, cluster_domain, "starting");
+    host::raise_file_limit();
     let mut election = Election::new(urgent_client.clone(), &options.lease, &identity);
-    let (lead, leading) = watch::channel(false);
-    let (roster, workers) = watch::channel(None);
+    let (lead, leading) = channel(false);
+    let (roster, workers) = channel(None);
     let http = http::serve(options.http_port, http::Sources { leading: leading.clone(), workers });
 
     let operate = async {
@@ -104,7 +108,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             cache,
             image: options.image,
             identity,
-            cluster_domain: cluster_domain(),
+            cluster_domain,
             leading,
             reconciles,
         });
@@ -127,17 +131,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     result
 }
 
-/// A pod's resolver searches `svc.DOMAIN`.
-fn cluster_domain() -> String {
-    let resolver = std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default();
-    resolver.split_whitespace().find_map(|word| word.strip_prefix("svc.")).unwrap_or("cluster.local").into()
-}
-
 /// Keeps one worker for each store, and wakes it when something of its store changes.
 async fn dispatch(
     operator: Arc<Operator>,
     mut changes: mpsc::UnboundedReceiver<Change>,
-    roster: watch::Sender<Option<Vec<Arc<Worker>>>>,
+    roster: Sender<Option<Vec<Arc<Worker>>>>,
 ) -> anyhow::Result<()> {
     let mut workers: BTreeMap<StoreKey, (Arc<Worker>, JoinSet<()>)> = BTreeMap::new();
     let mut leading = operator.leading.clone();
@@ -145,6 +143,7 @@ async fn dispatch(
     loop {
         let keys: BTreeSet<_> = match change {
             Change::Store(key) => [key].into(),
+            Change::Secret { namespace, name } => operator.cache.readers_of(&namespace, &name).collect(),
             Change::Everything => operator.cache.store_keys().into_iter().chain(workers.keys().cloned()).collect(),
         };
         let mut roster_changed = roster.borrow().is_none();

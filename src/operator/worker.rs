@@ -28,12 +28,13 @@ use crate::failover::{View, launch};
 /// How long the standby leaves the leader to move `NAME-rw`.
 const STANDBY_DELAY: Duration = Duration::from_millis(300);
 const ROUTE_DEADLINE: Duration = Duration::from_secs(2);
-const ROUTE_RETRY: Duration = Duration::from_millis(200);
+const FIRST_ROUTE_RETRY: Duration = Duration::from_millis(100);
+const SLOWEST_ROUTE_RETRY: Duration = Duration::from_secs(1);
 
 const RECONCILE_DEADLINE: Duration = Duration::from_secs(45);
 /// Lets the caches catch up with the last reconcile's own writes, and gathers a burst of changes into one.
 const RECONCILE_GAP: Duration = Duration::from_millis(100);
-/// For what no watch announces: a user's own Secret, an object in the way, the passing of time.
+/// For what no watch announces: an object in the way, the passing of time.
 const RECHECK_SOON: Duration = Duration::from_secs(3);
 const RECHECK_AT_REST: Duration = Duration::from_secs(30);
 
@@ -119,6 +120,7 @@ impl Worker {
     async fn route_writes(self: Arc<Self>) {
         let mut changes = self.view.subscribe();
         let service = names::write_service(&self.key.name);
+        let mut retry = FIRST_ROUTE_RETRY;
         loop {
             if !self.operator.is_leading() && self.misrouted(&service).is_some() {
                 sleep(STANDBY_DELAY).await;
@@ -130,10 +132,12 @@ impl Worker {
                     timeout(ROUTE_DEADLINE, patch).await.map_err(anyhow::Error::from).and_then(|done| Ok(done?))
                 {
                     tracing::warn!("cannot move {service}: {error}");
-                    sleep(ROUTE_RETRY).await;
+                    sleep(retry).await;
+                    retry = (retry * 2).min(SLOWEST_ROUTE_RETRY);
                     continue;
                 }
             }
+            retry = FIRST_ROUTE_RETRY;
             let _ = changes.changed().await;
         }
     }
@@ -152,7 +156,7 @@ impl Worker {
 
     async fn reconcile_continually(self: Arc<Self>) {
         let mut changes = self.view.subscribe();
-        let mut tuned = BTreeSet::new();
+        let mut done = BTreeSet::new();
         let mut reported = None;
         loop {
             let mut recheck = RECHECK_AT_REST;
@@ -160,7 +164,7 @@ impl Worker {
                 let _turn = self.operator.reconciles.acquire().await;
                 changes.mark_unchanged();
                 self.counters.reconciles.inc();
-                let outcome = timeout(RECONCILE_DEADLINE, self.reconcile(&mut tuned)).await.unwrap_or_else(|_| {
+                let outcome = timeout(RECONCILE_DEADLINE, self.reconcile(&mut done)).await.unwrap_or_else(|_| {
                     Err(Failure::Other(Reason::Retrying.with("The API server did not answer in time.")))
                 });
                 recheck = match outcome {
@@ -176,7 +180,7 @@ impl Worker {
                 };
             } else {
                 // The leader may tune the servers differently meanwhile.
-                tuned.clear();
+                done.clear();
             }
             sleep(RECONCILE_GAP).await;
             let _ = timeout(recheck, changes.changed()).await;
@@ -184,7 +188,7 @@ impl Worker {
     }
 
     /// Observes, plans and applies once. Returns how long the store can be left alone if nothing changes.
-    async fn reconcile(&self, tuned: &mut BTreeSet<String>) -> Result<Duration, Failure> {
+    async fn reconcile(&self, done: &mut BTreeSet<String>) -> Result<Duration, Failure> {
         let operator = &self.operator;
         let Some(observed) = self.observe() else { return Ok(RECHECK_AT_REST) };
         let existing = Existing::find(&operator.cache, &operator.client, &observed).await;
@@ -194,11 +198,11 @@ impl Worker {
             image: &operator.image,
             namespace: operator.client.default_namespace(),
             cluster_domain: &operator.cluster_domain,
-            tuned,
+            done,
         };
         let plan = plan::plan(&observed, &existing, &environment);
-        tuned.retain(|fingerprint| plan.tunings.contains(fingerprint));
-        let failure = match apply::apply(self, &plan.actions, tuned).await {
+        done.retain(|fingerprint| plan.fingerprints.contains(fingerprint));
+        let failure = match apply::apply(self, &plan.actions, done).await {
             Ok(()) => None,
             Err(Failure::Stale) => return Err(Failure::Stale),
             Err(Failure::Other(finding)) => Some(finding),
@@ -214,7 +218,7 @@ impl Worker {
         let busy = status.is(ConditionType::Progressing) || status.is(ConditionType::Degraded);
         match failure {
             Some(finding) => Err(Failure::Other(finding)),
-            None if busy || !observed.spec().own_secrets().is_empty() => Ok(RECHECK_SOON),
+            None if busy || plan.is_rotating => Ok(RECHECK_SOON),
             None => Ok(RECHECK_AT_REST),
         }
     }

@@ -2,23 +2,18 @@
 //! waits for these lists.
 
 use std::collections::BTreeMap;
-use std::fmt::Debug;
 use std::sync::Arc;
 
-use futures::StreamExt;
-use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::Pod;
-use kube::runtime::reflector::{self, Store};
-use kube::runtime::{WatchStreamExt, watcher};
-use kube::{Api, Client, Resource, ResourceExt};
-use serde::de::DeserializeOwned;
+use kube::runtime::reflector::Store;
+use kube::{Client, Resource, ResourceExt};
 use tokio::sync::Notify;
 
 use super::job::APP;
 use crate::api::backup::StoreBackup;
 use crate::api::names::APP_LABEL;
-use crate::operator::cache::WATCH_SECONDS;
+use crate::operator::watch::{self, Watch, Watchable};
 
 /// One cache of each kind for each watched namespace.
 pub struct Watched {
@@ -39,12 +34,13 @@ pub type Runs = BTreeMap<(String, String), Run>;
 impl Watched {
     /// Returns once everything has been listed.
     pub async fn start(client: &Client, namespaces: &[String], changed: &Arc<Notify>) -> Self {
-        let ours = format!("{APP_LABEL}={APP}");
-        Self {
-            backups: watch(client, namespaces, "", changed).await,
-            jobs: watch(client, namespaces, &ours, changed).await,
-            pods: watch(client, namespaces, &ours, changed).await,
+        let mut watched = Self { backups: Vec::new(), jobs: Vec::new(), pods: Vec::new() };
+        for scope in watch::scopes(namespaces) {
+            watched.backups.push(listed(Watch::within(client, scope, ()), changed).await);
+            watched.jobs.push(listed(Watch::within(client, scope, ()).labelled(APP_LABEL, APP), changed).await);
+            watched.pods.push(listed(Watch::within(client, scope, ()).labelled(APP_LABEL, APP), changed).await);
         }
+        watched
     }
 
     pub fn backups(&self) -> impl Iterator<Item = Arc<StoreBackup>> {
@@ -68,30 +64,9 @@ fn owner(object: &impl Resource) -> Option<String> {
     Some(object.owner_references().iter().find(|owner| owner.controller == Some(true))?.uid.clone())
 }
 
-async fn watch<K>(client: &Client, namespaces: &[String], labels: &str, changed: &Arc<Notify>) -> Vec<Store<K>>
-where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + DeserializeOwned,
-    K: Send + Sync + 'static,
-{
-    let mut apis: Vec<Api<K>> = namespaces.iter().map(|name| Api::namespaced(client.clone(), name)).collect();
-    if apis.is_empty() {
-        apis.push(Api::all(client.clone()));
-    }
-    let mut caches = Vec::new();
-    for api in apis {
-        let (cache, writer) = reflector::store();
-        let events = watcher(api, watcher::Config::default().labels(labels).timeout(WATCH_SECONDS)).default_backoff();
-        let changed = changed.clone();
-        let note = move |event| {
-            match event {
-                Ok(_) => changed.notify_one(),
-                Err(error) => tracing::warn!("cannot watch {} for backups: {error}", K::plural(&())),
-            }
-            std::future::ready(())
-        };
-        tokio::spawn(events.modify(|object| object.meta_mut().managed_fields = None).reflect(writer).for_each(note));
-        cache.wait_until_ready().await.unwrap_or_default();
-        caches.push(cache);
-    }
-    caches
+async fn listed<K: Watchable>(watch: Watch<K>, changed: &Arc<Notify>) -> Store<K> {
+    let changed = changed.clone();
+    let objects = watch.mirror(move |_| changed.notify_one());
+    objects.wait_until_ready().await.unwrap_or_default();
+    objects
 }

@@ -47,6 +47,10 @@ impl Account {
         self.previous.take_if(|previous| age(previous) >= overlap.as_secs());
     }
 
+    pub fn has_previous_password(&self) -> bool {
+        self.previous.is_some()
+    }
+
     /// What follows the name in a `user` line or in `ACL SETUSER`.
     pub fn words(&self) -> Vec<String> {
         let digests = std::iter::once(&self.sha256).chain(self.previous.iter().map(|previous| &previous.sha256));

@@ -62,7 +62,8 @@ impl Kind {
 pub struct Object {
     pub kind: Kind,
     pub name: String,
-    /// All but `apiVersion` and `kind`, which the items of a list lack.
+    /// All but `apiVersion` and `kind`, which the items of a list lack. With a `resourceVersion`, applying it fails if
+    /// the object has changed since, so a stale cache or a deposed leader cannot undo a later write.
     pub manifest: Value,
 }
 
@@ -76,6 +77,11 @@ impl Object {
         drop_nulls(&mut manifest);
         manifest["metadata"]["annotations"][APPLIED_ANNOTATION] = digest(&manifest.to_string()).into();
         Self { kind, name, manifest }
+    }
+
+    /// Stands for applying this to one version of the live object. `None` if there is no such object.
+    pub fn fingerprint(&self) -> Option<String> {
+        self.manifest["metadata"]["resourceVersion"].is_string().then(|| digest(&self.manifest.to_string()))
     }
 }
 

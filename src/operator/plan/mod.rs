@@ -18,7 +18,7 @@ use serde_json::json;
 
 use super::backup::{self, restore};
 use super::drift;
-use super::objects::accounts::Accounts;
+use super::objects::accounts::{Account, Accounts};
 use super::objects::secrets::{self, Credentials};
 use super::objects::services::{self, Selector};
 use super::objects::{self, Kind, Object, config_map, disruption_budget, network_policy, stateful_set};
@@ -31,15 +31,17 @@ pub struct Environment<'a> {
     pub image: &'a str,
     pub namespace: &'a str,
     pub cluster_domain: &'a str,
-    /// The fingerprints of the tunings that have been carried out.
-    pub tuned: &'a BTreeSet<String>,
+    /// The fingerprints of the tunings and applies that have been carried out, and would change nothing if repeated.
+    pub done: &'a BTreeSet<String>,
 }
 
 pub struct Plan {
     /// In the order in which they must be carried out.
     pub actions: Vec<Action>,
-    /// The fingerprints of every tuning that is wanted, done or not.
-    pub tunings: BTreeSet<String>,
+    /// Those of the tunings and applies that are wanted, done or not. The rest can be forgotten.
+    pub fingerprints: BTreeSet<String>,
+    /// A previous password still works, and the passing of time alone will end that.
+    pub is_rotating: bool,
     /// What will still keep the spec from being applied after the actions, the most pressing first.
     pub pending: Vec<Finding>,
     /// The directives in the spec that servers accept and ignore.
@@ -60,7 +62,7 @@ pub enum Action {
     Select { service: String, selector: Selector },
     WriteSecret(Box<Secret>),
     Apply(Object),
-    Delete { kind: Kind, name: String },
+    Delete { kind: Kind, name: String, uid: Option<String> },
     Tune(Tuning),
     GrowClaim { name: String, size: String },
     DeletePod { name: String, uid: String, cause: Removal },
@@ -89,7 +91,8 @@ pub enum Removal {
 pub fn plan(observed: &Observed, existing: &Existing, environment: &Environment) -> Plan {
     let plan = Plan {
         actions: reads::route(observed, existing),
-        tunings: BTreeSet::new(),
+        fingerprints: BTreeSet::new(),
+        is_rotating: false,
         pending: Vec::new(),
         inert: Vec::new(),
         release: release(observed, environment.image),
@@ -129,6 +132,7 @@ impl Planner<'_> {
         }
         self.check_names()?;
         let credentials = self.credentials()?;
+        self.plan.is_rotating = credentials.accounts.values().any(Account::has_previous_password);
         self.write_secret(secrets::system(observed, self.existing.secret(&names::system_secret(store)), &credentials));
         let (startup_digest, directives) = self.config()?;
         self.tune(&credentials, directives);
@@ -214,8 +218,7 @@ impl Planner<'_> {
         for member in self.observed.members.iter().filter(|member| member.answers() && !member.is_terminating()) {
             let (Some(ip), Some(container)) = (member.ip, &member.container) else { continue };
             let fingerprint = objects::digest(&json!([container, directives, credentials.accounts]).to_string());
-            self.plan.tunings.insert(fingerprint.clone());
-            if !self.environment.tuned.contains(&fingerprint) {
+            if self.is_due(&fingerprint) {
                 self.plan.actions.push(Action::Tune(Tuning {
                     pod: member.name.clone(),
                     ip,
@@ -260,16 +263,28 @@ impl Planner<'_> {
         }
     }
 
-    fn apply(&mut self, object: Object) {
-        let live = self.existing.object(object.kind, &object.name);
-        if !live.is_some_and(|live| drift::satisfies(&json!(live), &object.manifest)) {
+    /// A webhook or another manager may add to an object what no apply takes away, so each version gets only one.
+    fn apply(&mut self, mut object: Object) {
+        if let Some(live) = self.existing.object(object.kind, &object.name) {
+            if drift::satisfies(&json!(live), &object.manifest) {
+                return;
+            }
+            object.manifest["metadata"]["resourceVersion"] = json!(live.metadata.resource_version);
+        }
+        if object.fingerprint().is_none_or(|fingerprint| self.is_due(&fingerprint)) {
             self.plan.actions.push(Action::Apply(object));
         }
     }
 
+    fn is_due(&mut self, fingerprint: &str) -> bool {
+        self.plan.fingerprints.insert(fingerprint.into());
+        !self.environment.done.contains(fingerprint)
+    }
+
     fn delete(&mut self, kind: Kind, name: &str) {
-        if self.existing.object(kind, name).is_some_and(|live| objects::is_owned(&live.metadata, self.observed.uid())) {
-            self.plan.actions.push(Action::Delete { kind, name: name.into() });
+        let live = self.existing.object(kind, name);
+        if let Some(live) = live.filter(|live| objects::is_owned(&live.metadata, self.observed.uid())) {
+            self.plan.actions.push(Action::Delete { kind, name: name.into(), uid: live.uid() });
         }
     }
 }

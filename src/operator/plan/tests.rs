@@ -15,7 +15,7 @@ use crate::operator::observe::Workload;
 struct World {
     observed: Observed,
     existing: Existing,
-    tuned: BTreeSet<String>,
+    done: BTreeSet<String>,
     image: &'static str,
 }
 
@@ -33,7 +33,7 @@ impl World {
             view: None,
             now: Timestamp::now(),
         };
-        Self { observed, existing: Existing::default(), tuned: BTreeSet::new(), image: "first" }
+        Self { observed, existing: Existing::default(), done: BTreeSet::new(), image: "first" }
     }
 
     /// Every pod runs, and `db-0` is the primary.
@@ -56,18 +56,24 @@ impl World {
         world
     }
 
+    fn plan(&self) -> Plan {
+        let environment =
+            Environment { image: self.image, namespace: "ops", cluster_domain: "example", done: &self.done };
+        plan(&self.observed, &self.existing, &environment)
+    }
+
     /// Plans and applies once. Returns what was done, in a few words each.
     fn step(&mut self) -> Vec<String> {
-        let environment =
-            Environment { image: self.image, namespace: "ops", cluster_domain: "example", tuned: &self.tuned };
-        let plan = plan(&self.observed, &self.existing, &environment);
+        let plan = self.plan();
         self.observed.store.status = Some(status::status(&self.observed, &plan, None));
         plan.actions.into_iter().map(|action| self.perform(action)).collect()
     }
 
     fn perform(&mut self, action: Action) -> String {
         match action {
-            Action::Apply(Object { kind, name, manifest }) => {
+            Action::Apply(object) => {
+                self.done.extend(object.fingerprint());
+                let Object { kind, name, manifest } = object;
                 if kind == Kind::StatefulSet {
                     let revision =
                         &manifest["spec"]["template"]["metadata"]["annotations"][objects::REVISION_ANNOTATION];
@@ -93,7 +99,7 @@ impl World {
                 format!("read from {}", selector[names::ROLE_LABEL])
             }
             Action::Tune(tuning) => {
-                self.tuned.insert(tuning.fingerprint);
+                self.done.insert(tuning.fingerprint);
                 let passwords = accounts::acl_file(&tuning.accounts).matches('#').count();
                 format!("tune {} with {passwords} passwords, {}", tuning.pod, json!(tuning.directives))
             }
@@ -246,6 +252,7 @@ fn the_previous_password_works_for_the_overlap() {
     let auth = Arc::make_mut(world.existing.secrets.get_mut("db-auth").unwrap());
     auth.data.as_mut().unwrap().get_mut("password").unwrap().0 = b"n@w\n".into();
     assert!(world.step()[1].starts_with("tune db-0 with 2 passwords"));
+    assert!(world.plan().is_rotating);
     let uri = secrets::text(world.existing.secret("db-auth").unwrap(), "uri");
     assert_eq!(uri, Some("redis://default:n%40w@db-rw.shop.svc:6379"));
 
@@ -325,4 +332,29 @@ fn certificates_are_renewed_halfway_and_the_first_authority_still_vouches_for_th
     assert_eq!(world.step(), ["Secret db-system", "Secret db-auth"]);
     assert_ne!(file(&world, "ca.crt"), authority);
     crate::server::tls::check_identity(&authority, &file(&world, "tls.crt"), &file(&world, "tls.key")).unwrap();
+}
+
+#[test]
+fn what_an_apply_cannot_take_away_is_tried_once_for_each_version() {
+    let mut world = World::healthy(json!({}));
+    let key = (Kind::StatefulSet, "db".to_owned());
+    let mut injected = (*world.existing.objects[&key]).clone();
+    injected.data["spec"]["template"]["spec"]["containers"].as_array_mut().unwrap().push(json!({"name": "sidecar"}));
+    for (version, applies) in [("1", 1), ("1", 0), ("2", 1), ("2", 0)] {
+        injected.metadata.resource_version = Some(version.into());
+        world.existing.objects.insert(key.clone(), injected.clone().into());
+        assert_eq!(world.step().len(), applies);
+        assert_eq!(world.existing.objects[&key].resource_version().as_deref(), Some(version), "it is conditional");
+    }
+}
+
+#[test]
+fn a_lone_pod_with_a_volume_can_be_evicted_even_when_it_is_not_ready() {
+    let policy = |spec: Value| {
+        let budget = disruption_budget::build(&World::new(spec).observed).manifest;
+        budget["spec"]["unhealthyPodEvictionPolicy"].clone()
+    };
+    assert_eq!(policy(json!({"replicas": 1, "storage": {"size": "1Gi"}})), "AlwaysAllow");
+    assert_eq!(policy(json!({"replicas": 1})), Value::Null);
+    assert_eq!(policy(json!({"storage": {"size": "1Gi"}})), Value::Null);
 }
