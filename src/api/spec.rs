@@ -27,7 +27,6 @@ pub(super) const DURATION: &str = r"^([0-9]+(\.[0-9]+)?(ms|s|m|h))+$";
 const TOO_MANY_REQUIRED: &str = "minReplicasToWrite must be below replicas, which counts the primary too";
 const QUORUM_NEEDS_A_REPLICA: &str =
     "durability Quorum needs at least 2 replicas and a minReplicasToWrite of at least 1";
-const STANDBY_WITH_TLS: &str = "standby cannot be combined with tls, which trusts only the store's own authority";
 const TIMEOUT_RANGE: &str = "failover.timeout must be between 200ms and 5m";
 const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
 
@@ -64,7 +63,6 @@ const LAG_RANGE: &str = "minReplicasMaxLag must be between 1s and 1h";
         "rule": "has(self.tls) == has(oldSelf.tls)",
         "message": "tls cannot be turned on or off, since members and clients could not all change at once",
     },
-    {"rule": "!has(self.standby) || !has(self.tls)", "message": STANDBY_WITH_TLS},
     {
         "rule": "!has(self.standby) || has(oldSelf.standby)",
         "message": "standby cannot be added to a store, whose data it would replace: make a new store instead",

@@ -16,6 +16,10 @@ pub(super) const USER_NEEDS_PASSWORD: &str = "standby.username needs standby.pas
                  : !has(oldSelf.passwordSecret)",
         "message": "standby.passwordSecret cannot change; edit the Secret instead",
     },
+    {
+        "rule": "has(self.caSecret) ? has(oldSelf.caSecret) && self.caSecret == oldSelf.caSecret : !has(oldSelf.caSecret)",
+        "message": "standby.caSecret cannot change; edit the Secret instead",
+    },
 ]))]
 pub struct Standby {
     /// The name or IP address of the Redis, Valkey or Replistore server to follow. Applies live.
@@ -37,6 +41,12 @@ pub struct Standby {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
     pub password_secret: Option<String>,
+
+    /// Makes the link TLS. A Secret in the store's namespace whose key `ca.crt` holds the authority that vouches for
+    /// the source's certificate, which must name `host`. Editing the Secret needs no restart.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253), pattern(r"^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$"))]
+    pub ca_secret: Option<String>,
 }
 
 fn default_port() -> u16 {

@@ -19,6 +19,8 @@ pub const SECRETS_DIR: &str = "REPLISTORE_SECRETS_DIR";
 pub const VOLUME_DIR: &str = "REPLISTORE_VOLUME_DIR";
 /// A file with the password of a standby's source, which is read at each use.
 pub const SOURCE_PASSWORD_FILE: &str = "REPLISTORE_SOURCE_PASSWORD_FILE";
+/// Likewise, the authorities that vouch for its certificate. With this the link is TLS.
+pub const SOURCE_AUTHORITY_FILE: &str = "REPLISTORE_SOURCE_CA_FILE";
 /// A process ID. The server stops as soon as that is no longer its parent.
 pub const PARENT_PID: &str = "REPLISTORE_PARENT_PID";
 /// The IP address for the ports below; every address by default.

@@ -144,6 +144,15 @@ pub fn client_config(authorities: &str) -> Result<ClientConfig, String> {
         .with_no_client_auth())
 }
 
+/// For calling a server outside the store. Its authority may sign for strangers too, so its name is checked.
+pub fn connect_outside(host: &str, authorities: &str) -> Result<Connection, String> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let roots = AnyNameVerifier::from_pem(authorities)?.roots;
+    let config = builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth();
+    let name = ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
+    ClientConnection::new(config.into(), name).map(Connection::from).map_err(|error| error.to_string())
+}
+
 /// Whether servers that are given these PEM texts could start, and would trust each other.
 pub fn check_identity(authorities: &str, chain: &str, key: &str) -> Result<(), String> {
     let chain: Certificates = CertificateDer::pem_slice_iter(chain.as_bytes()).flatten().collect();

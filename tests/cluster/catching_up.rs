@@ -11,7 +11,7 @@ use crate::cluster::{Namespace, Undo, check, eventually, lab, restricted, run};
 use crate::ledger::Ledger;
 use crate::monitoring::scrape;
 use crate::plugin::plugin;
-use crate::store::{Endpoint, Store};
+use crate::store::{Endpoint, Store, manifest};
 
 const IMAGE: &str = "lab/redis:1";
 const PASSWORD: &str = "the old password";
@@ -122,6 +122,30 @@ fn a_live_migration_from_redis_loses_nothing() {
     assert!(contents(&store.endpoint("rw")) == contents(&source));
     assert_eq!(store.run_ids(), run_ids);
     Ledger::start(&store).assert_undisturbed(&store);
+}
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn a_standby_follows_another_store_over_tls_through_its_switchover() {
+    let namespace = Namespace::new("tls-standby");
+    let source = Store::filled(&namespace, json!({"replicas": 2, "tls": {}}));
+    let address = namespace.get("services/db-rw")["spec"]["clusterIP"].take();
+    let standby = json!({"host": address, "passwordSecret": "db-auth", "caSecret": "db-auth"});
+    let spec = json!({"replicas": 2, "tls": {}, "failover": {"timeout": "5s"}, "standby": standby});
+    namespace.apply(&manifest("copy", &spec)).unwrap();
+    let copy = Store { name: "copy", ..source };
+    eventually("a certificate for another name is refused", || {
+        check(copy.await_reason("Writable", "SourceNotFollowed"), |why| why.contains("not valid for name"))
+    });
+
+    copy.edit(json!({"standby": {"host": source.secret("host")}}));
+    copy.await_reason("Writable", "Standby");
+    let ledger = Ledger::start(&source);
+    source.switch_to(&source.replicas()[0]);
+    let written = ledger.stop();
+    let everything = contents(&source.endpoint("rw"));
+    eventually("the copy is whole", || check(contents(&copy.endpoint("rw")) == everything, |same| *same));
+    written.assert_kept_by(&copy);
 }
 
 #[test]

@@ -61,7 +61,7 @@ pub fn build(
             "podManagementPolicy": "Parallel",
             "updateStrategy": {"type": "OnDelete"},
             "selector": {"matchLabels": labels(store)},
-            "template": super::standby::with_password(observed.spec(), template),
+            "template": super::standby::with_credentials(observed.spec(), template),
             "volumeClaimTemplates": claims,
             "persistentVolumeClaimRetentionPolicy": {
                 "whenDeleted": storage.map_or(VolumePolicy::Retain, |storage| storage.when_deleted),

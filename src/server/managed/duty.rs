@@ -129,7 +129,7 @@ impl Server {
         managed.followed_with.clone_from(&secret);
         let introduction = managed.introduction(epoch, self.run_id.to_string());
         let login = Some((REPLICATION_USER.into(), secret.into()));
-        self.follow(Upstream { host: primary.ip().to_string(), port: primary.port(), login, extras: introduction });
+        self.follow(Upstream { login, extras: introduction, ..Upstream::at(primary.ip().to_string(), primary.port()) });
         self.set_role(Role::Subordinate(Duty::Follow { epoch, primary }));
     }
 }

@@ -7,6 +7,7 @@ use super::{Managed, Role, clock};
 use crate::commands::Error;
 use crate::failover::{Lead, Time};
 use crate::server::Server;
+use crate::server::replicate::Upstream;
 use crate::server::run::Gate;
 
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
@@ -18,8 +19,8 @@ const ACKNOWLEDGEMENT_PERIOD: Duration = Duration::from_millis(999);
 pub(super) struct Leadership {
     pub lead: Lead,
     pub enough_replicas: bool,
-    /// In a standby: the password that the link to the source logs in with, or why there is no link.
-    pub source_login: Option<Result<Option<String>, String>>,
+    /// In a standby: how the link to the source is made, or why there is none.
+    pub source_link: Option<Result<Upstream, String>>,
     /// Replies that depend on the stream up to here may leave.
     confirmed: u64,
     /// Since when there has been no lease, or too few replicas.
@@ -28,7 +29,7 @@ pub(super) struct Leadership {
 
 impl Leadership {
     pub fn new(lead: Lead) -> Leadership {
-        Leadership { lead, enough_replicas: false, source_login: None, confirmed: 0, shut_since: None }
+        Leadership { lead, enough_replicas: false, source_link: None, confirmed: 0, shut_since: None }
     }
 
     /// A failover or a replica's reconnection should cost a client time, not an error. After that, it is told.

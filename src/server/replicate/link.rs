@@ -12,7 +12,7 @@ use crate::resp::encode_command;
 use crate::server::background::spawn;
 use crate::server::clients::Peer;
 use crate::server::net::Transport;
-use crate::server::{ClientKey, Server};
+use crate::server::{ClientKey, Server, tls};
 
 const MAX_LINE: usize = 64 * 1024;
 const FIRST_RETRY: Duration = Duration::from_millis(50);
@@ -30,11 +30,21 @@ pub struct Upstream {
     pub login: Option<(Vec<u8>, Vec<u8>)>,
     /// Further `REPLCONF` options.
     pub extras: Vec<(String, String)>,
+    pub encryption: Encryption,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub enum Encryption {
+    /// As `tls-replication` says.
+    Configured,
+    None,
+    /// TLS, with a certificate for the host from one of these authorities, in PEM.
+    Trusting(String),
 }
 
 impl Upstream {
     pub fn at(host: String, port: u16) -> Upstream {
-        Upstream { host, port, login: None, extras: Vec::new() }
+        Upstream { host, port, login: None, extras: Vec::new(), encryption: Encryption::Configured }
     }
 }
 
@@ -149,8 +159,12 @@ impl Server {
         let Some(upstream) = self.replication.link().filter(is_wanted).map(|link| link.upstream.clone()) else {
             return;
         };
-        let tls =
-            self.config.tls_replication.then(|| self.tls.connect(&upstream.host)).transpose().map_err(io::Error::other);
+        let tls = match &upstream.encryption {
+            Encryption::Configured => self.config.tls_replication.then(|| self.tls.connect(&upstream.host)),
+            Encryption::None => None,
+            Encryption::Trusting(authorities) => Some(tls::connect_outside(&upstream.host, authorities)),
+        };
+        let tls = tls.transpose().map_err(io::Error::other);
         let key = match stream
             .and_then(|stream| self.add_client(Transport::Tcp(mio::net::TcpStream::from_std(stream)), tls?))
         {

@@ -25,7 +25,7 @@ use std::time::Instant;
 
 use ring::rand::SecureRandom;
 
-pub use self::link::Upstream;
+pub use self::link::{Encryption, Upstream};
 use super::Server;
 use super::data::Position;
 use crate::commands::Effects;
