@@ -28,6 +28,11 @@ pub enum Duty {
 }
 
 impl Duty {
+    /// A primary was chosen for holding everything that counts, however soon it is deposed.
+    pub(super) fn makes_intact(&self) -> bool {
+        matches!(self, Duty::Lead(Lead { source: None, .. }))
+    }
+
     pub fn epoch(&self) -> Option<u64> {
         match self {
             Duty::Idle => None,

@@ -209,6 +209,7 @@ impl Member {
         self.probed_at = now;
         // A replica may have dropped its data to make room for a full sync.
         self.intact &= self.position().ours;
+        self.intact |= self.applied.makes_intact();
 
         let epoch = self.epoch();
         let mut in_sync = self.is_synced();
@@ -357,8 +358,7 @@ impl Member {
             let (position, epoch) = (self.position(), self.epoch());
             self.lineage.join(&self.store, &self.progress.history, position, next, epoch, term.start);
         }
-        // A primary was chosen for holding everything that counts.
-        let intact = self.intact || matches!(duty, Duty::Lead(Lead { source: None, .. }));
+        let intact = self.intact || duty.makes_intact();
         self.errand = Some((duty.clone(), now));
         Errand { duty, lineage: self.lineage.clone(), intact }
     }

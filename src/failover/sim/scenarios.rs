@@ -3,10 +3,22 @@
 use std::time::Duration;
 
 use super::faults::Weather;
+use super::node::Node;
 use super::world::{Party, World, ms};
 use crate::failover::{Coordinator, Durability, Inputs, MemberState, Policy, Request, Storage, Time};
 
 const SEEDS: u64 = 10;
+
+/// Odd seeds give Quorum.
+fn unborn_store(seed: u64, storage: bool) -> World {
+    let mut world = World::new(seed);
+    let durability = if seed % 2 == 0 { Durability::Async } else { Durability::Quorum };
+    world.weather = Weather::still();
+    (world.cluster.size, world.cluster.has_storage) = (3, storage);
+    world.cluster.policy = Policy { durability, min_replicas: 1, max_lag_ms: 10_000, timeout_ms: 1000 };
+    world.operators = (0..2).map(|index| world.new_operator(index)).collect();
+    world
+}
 
 /// Gives each test a healthy store and the node of its primary, in both modes.
 fn each_store(test: impl Fn(&mut World, usize)) {
@@ -15,12 +27,7 @@ fn each_store(test: impl Fn(&mut World, usize)) {
 
 fn each_store_with(storage: bool, test: impl Fn(&mut World, usize)) {
     for seed in 0..SEEDS {
-        let mut world = World::new(seed);
-        let durability = if seed % 2 == 0 { Durability::Async } else { Durability::Quorum };
-        world.weather = Weather::still();
-        (world.cluster.size, world.cluster.has_storage) = (3, storage);
-        world.cluster.policy = Policy { durability, min_replicas: 1, max_lag_ms: 10_000, timeout_ms: 1000 };
-        world.operators = (0..2).map(|index| world.new_operator(index)).collect();
+        let mut world = unborn_store(seed, storage);
         world.recover().unwrap();
         world.run_for(ms(2000)).unwrap();
         let leads =
@@ -182,4 +189,22 @@ fn writes_that_are_refused_while_reads_succeed_are_tried_ever_less_often() {
             assert!((10..20).contains(&swaps), "{swaps}");
         }
     });
+}
+
+#[test]
+fn a_first_primary_that_is_deposed_as_it_takes_office_does_not_block_the_store() {
+    for seed in 0..SEEDS {
+        let mut world = unborn_store(seed, false);
+        let has_heard = |node: &Node| node.process.as_ref().is_some_and(|it| it.member.peers().next().is_some());
+        while !world.nodes.first().is_some_and(has_heard) {
+            world.run_for(Duration::from_micros(100)).unwrap();
+        }
+        world.nodes[0].process.as_mut().unwrap().thread.busy_until = world.now + ms(6000);
+        world.run_for(ms(100)).unwrap();
+        isolate(&mut world, Party::Node(0));
+        world.run_for(ms(3000)).unwrap();
+        assert_eq!(world.record.as_ref().unwrap().epoch, 2);
+        world.heal();
+        world.recover().unwrap();
+    }
 }
