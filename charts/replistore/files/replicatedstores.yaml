@@ -1106,6 +1106,15 @@ spec:
               standby:
                 description: "Makes the store a read-only copy of an outside server, through its own failovers. Removing this cuts over: the store stops following and takes writes. It cannot be added later, since following replaces all data."
                 properties:
+                  caSecret:
+                    description: >-
+                      Makes the link TLS. A Secret in the store's namespace whose key `ca.crt` holds
+                      the authority that vouches for the source's certificate, which must name `host`.
+                      Editing the Secret needs no restart.
+                    maxLength: 253
+                    minLength: 1
+                    pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                    type: string
                   host:
                     description: >-
                       The name or IP address of the Redis, Valkey or Replistore server to follow.
@@ -1143,6 +1152,8 @@ spec:
                   rule: "!has(self.username) || has(self.passwordSecret)"
                 - message: standby.passwordSecret cannot change; edit the Secret instead
                   rule: "has(self.passwordSecret) ? has(oldSelf.passwordSecret) && self.passwordSecret == oldSelf.passwordSecret : !has(oldSelf.passwordSecret)"
+                - message: standby.caSecret cannot change; edit the Secret instead
+                  rule: "has(self.caSecret) ? has(oldSelf.caSecret) && self.caSecret == oldSelf.caSecret : !has(oldSelf.caSecret)"
               storage:
                 description: >-
                   Gives each pod a volume, with the disk log on. Without it the data lives as
@@ -1222,8 +1233,6 @@ spec:
                 tls cannot be turned on or off, since members and clients could not all change
                 at once
               rule: has(self.tls) == has(oldSelf.tls)
-            - message: standby cannot be combined with tls, which trusts only the store's own authority
-              rule: "!has(self.standby) || !has(self.tls)"
             - message: "standby cannot be added to a store, whose data it would replace: make a new store instead"
               rule: "!has(self.standby) || has(oldSelf.standby)"
             - message: "restore cannot be added or changed, since it applies only to a new store: make a new store instead"
