@@ -59,11 +59,21 @@ class Client:
         return dict(line.split(":", 1) for line in lines if ":" in line)
 
     def pipe(self, commands: Iterable[bytes]) -> None:
+        """Each reply must be one line."""
         remaining = iter(commands)
         while batch := list(itertools.islice(remaining, 2000)):
-            self.socket.sendall(b"".join(batch))
-            for _ in batch:
-                self.read()
+            self.exchange(b"".join(batch), len(batch))
+
+    def exchange(self, commands: bytes, count: int) -> None:
+        """Sends `count` commands whose replies are one line each."""
+        self.socket.sendall(commands)
+        replies = b"\n"
+        while count > 0:
+            if not (more := self.socket.recv(1 << 16)):
+                raise ConnectionError("the server closed the connection")
+            replies, count = replies + more, count - more.count(b"\n")
+        if (error := replies.find(b"\n-")) >= 0:
+            raise ReplyError(replies[error + 2 :].splitlines()[0].decode())
 
     def fill(self, keys: int, size: int) -> None:
         """Values are random, so that no server gains by compressing them."""

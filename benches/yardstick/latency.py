@@ -8,7 +8,7 @@ import random
 import socket
 import time
 
-from .client import Client, encode, key, set_command, wait_for
+from .client import Client, encode, key, wait_for
 from .probe import worst_wait_ms
 from .report import Figure, Figures
 from .server import Contestant
@@ -31,10 +31,11 @@ def growth(contestant: Contestant) -> Figures:
     with contestant.running() as server:
 
         def grow() -> None:
+            commands = b"*3\r\n$3\r\nSET\r\n$16\r\nkey:%012d\r\n$8\r\n12345678\r\n" * 200
             for start in range(0, keys, 200):
-                server.call.pipe(set_command(index, b"12345678") for index in range(start, start + 200))
+                server.call.exchange(commands % tuple(range(start, start + 200)), 200)
 
-        idle = worst_wait_ms(server.port, one_write, lambda: time.sleep(min(10, 100 * contestant.scale)))
+        idle = worst_wait_ms(server.port, one_write, lambda: time.sleep(min(5, 50 * contestant.scale)))
         return {
             Figure("Worst wait on an idle server, ms"): idle,
             stall(f"while growing to {keys:,} keys"): worst_wait_ms(server.port, one_write, grow),

@@ -2,10 +2,10 @@
 
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 from .client import encode, key, set_command
-from .report import Figure, Figures
+from .report import Figure, Figures, Rounds
 from .server import Contestant
 
 
@@ -34,20 +34,22 @@ def shapes(contestant: Contestant) -> Figures:
     return figures
 
 
-def churn(contestant: Contestant) -> Figures:
+def churn(contestant: Contestant) -> Rounds:
     """Nine keys in ten are deleted at random, and about as many bytes then come back in larger values."""
     keys, rng = contestant.sized(2_000_000), random.Random(3)
     with contestant.running() as server:
 
-        def settled_megabytes() -> float:
+        def settled_megabytes() -> Generator[None, None, float]:
             # Allocators give pages back over about ten seconds.
-            time.sleep(min(15, 150 * contestant.scale))
+            settled = time.monotonic() + min(15, 150 * contestant.scale)
+            yield
+            time.sleep(max(0, settled - time.monotonic()))
             return server.memory_bytes() / 1e6
 
         server.call.fill(keys, 100)
-        figures = {Figure("Churn: MB when full"): settled_megabytes()}
+        figures = {Figure("Churn: MB when full"): server.memory_bytes() / 1e6}
         server.call.pipe(encode("DEL", key(index)) for index in rng.sample(range(keys), keys * 9 // 10))
-        figures[Figure("Churn: MB after deleting 9 keys in 10")] = settled_megabytes()
+        figures[Figure("Churn: MB after deleting 9 keys in 10")] = yield from settled_megabytes()
         server.call.pipe(set_command(keys + index, rng.randbytes(300)) for index in range(keys * 3 // 10))
-        figures[Figure("Churn: MB after filling again")] = settled_megabytes()
+        figures[Figure("Churn: MB after filling again")] = yield from settled_megabytes()
         return figures

@@ -7,12 +7,13 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from pathlib import Path
 
 from .client import PATIENCE_SECONDS, Client, encode, set_command, wait_for
-from .cpu import KEY, RUNS, VALUE
-from .report import Figure, Figures
+from .cpu import KEY, ROUNDS, VALUE
+from .report import Figure, Rounds
 from .server import Contestant, load
 
 CONFIRMED = Figure("Confirmed SET, depth 1: thousands a second", higher_is_better=True, ratio=1)
@@ -73,19 +74,29 @@ def pipelined_rate(port: int, count: int) -> float:
     return load(port, count, 32, count, "SET", KEY, VALUE) / (time.monotonic() - began) / 1e3
 
 
-def throughput(contestant: Contestant) -> Figures:
-    few, many = contestant.sized(100_000), contestant.sized(1_000_000)
+def medians(*rates: Callable[[], float]) -> Generator[None, None, list[float]]:
+    samples = []
+    for _ in range(ROUNDS):
+        yield
+        samples.append([rate() for rate in rates])
+    return [statistics.median(column) for column in zip(*samples, strict=True)]
+
+
+def throughput(contestant: Contestant) -> Rounds:
+    few, many = contestant.sized(40_000), contestant.sized(1_000_000)
     if contestant.command[1:2] != ["server"]:
         with contestant.running() as primary, contestant.running() as first, contestant.running() as second:
             first.follow(primary)
             second.follow(primary)
-            rates = (confirmed_rate(primary.port, few, encode("WAIT", 1, 0), b"+OK\r\n:1\r\n") for _ in range(RUNS))
-            return {CONFIRMED: statistics.median(rates)}
-    with store(contestant.command[0], "Async") as port:
-        unconfirmed = statistics.median(pipelined_rate(port, many) for _ in range(RUNS))
-    with store(contestant.command[0], "Quorum") as port:
-        pipelined = statistics.median(pipelined_rate(port, many) for _ in range(RUNS))
-        single = statistics.median(confirmed_rate(port, few, b"", b"+OK\r\n") for _ in range(RUNS))
+            wait = encode("WAIT", 1, 0)
+            (single,) = yield from medians(partial(confirmed_rate, primary.port, few, wait, b"+OK\r\n:1\r\n"))
+            return {CONFIRMED: single}
+    with store(contestant.command[0], "Async") as unconfirming, store(contestant.command[0], "Quorum") as confirming:
+        unconfirmed, pipelined, single = yield from medians(
+            partial(pipelined_rate, unconfirming, many),
+            partial(pipelined_rate, confirming, many),
+            partial(confirmed_rate, confirming, few, b"", b"+OK\r\n"),
+        )
     return {
         CONFIRMED: single,
         Figure("Quorum SET, depth 32: thousands a second", higher_is_better=True): pipelined,

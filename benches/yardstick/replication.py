@@ -52,7 +52,7 @@ def restart(contestant: Contestant) -> Figures:
         primary.call.fill(contestant.sized(2_000_000), 100)
         with contestant.running("--appendonly", "yes", "--replicaof", "127.0.0.1", primary.port) as replica:
             replica.catch_up(primary)
-            wait_for("its log is written", lambda: replica.call.info("persistence")["aof_rewrite_in_progress"] == "0")
+            replica.finish_rewrite()
             time.sleep(2)
             replica.kill()
             primary.call.fill(1000, 100)

@@ -1,6 +1,7 @@
 """Figures, the targets that they are held to, and the table that shows both."""
 
 import math
+from collections.abc import Generator
 from dataclasses import dataclass
 
 
@@ -18,6 +19,13 @@ class Figure:
 
 
 Figures = dict[Figure, float]
+# A measurement that yields wherever the other servers should have their turn. A machine's speed drifts, so rounds that
+# are compared must lie close together.
+Rounds = Generator[None, None, Figures]
+
+
+def number(value: float | None) -> str:
+    return "" if value is None else f"{value:.{2 if abs(value) < 10 else 1 if abs(value) < 100 else 0}f}"
 
 
 class Table:
@@ -58,9 +66,6 @@ class Table:
         return {figure.name: values for figure, values in self.rows.items()}
 
     def as_markdown(self) -> str:
-        def number(value: float | None) -> str:
-            return "" if value is None else f"{value:.{2 if abs(value) < 10 else 1 if abs(value) < 100 else 0}f}"
-
         lines = [["Figure", *self.servers, "To best peer", "Target", "Met"]]
         for figure, values in self.rows.items():
             verdict = {True: "yes", False: "NO", None: ""}[self.is_met(figure)]

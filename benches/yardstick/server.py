@@ -55,6 +55,9 @@ class Server:
                 total += sum(int(line.split()[1]) * 1024 for line in rollup if line.startswith("Private_"))
         return total
 
+    def finish_rewrite(self) -> None:
+        wait_for("its log is rewritten", lambda: self.call.info("persistence")["aof_rewrite_in_progress"] == "0")
+
     def follow(self, primary: "Server") -> None:
         self.call("REPLICAOF", "127.0.0.1", primary.port)
         self.catch_up(primary)
