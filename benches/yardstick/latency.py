@@ -1,7 +1,4 @@
-"""The longest that a client waits while the server does something large.
-
-A wait also holds whatever the machine's scheduler adds, so the first figure is that of a server with nothing to do.
-"""
+"""The longest that a client waits while the server does something large."""
 
 import contextlib
 import random
@@ -9,7 +6,7 @@ import socket
 import time
 
 from .client import Client, encode, key, wait_for
-from .probe import worst_wait_ms
+from .probe import Waits, waits_during
 from .report import Figure, Figures
 from .server import Contestant
 
@@ -21,8 +18,11 @@ def one_write() -> list[bytes]:
     return [encode("SET", "probe", 1)]
 
 
-def stall(during: str) -> Figure:
-    return Figure(f"Worst wait {during}, ms", limit=STALL_LIMIT_MS)
+def stall(during: str, waits: Waits) -> Figures:
+    return {
+        Figure(f"Worst wait {during}, ms"): waits.worst_ms,
+        Figure(f"Worst wait {during}, less pauses, ms", limit=STALL_LIMIT_MS): waits.worst_without_pauses_ms,
+    }
 
 
 def growth(contestant: Contestant) -> Figures:
@@ -35,11 +35,7 @@ def growth(contestant: Contestant) -> Figures:
             for start in range(0, keys, 200):
                 server.call.exchange(commands % tuple(range(start, start + 200)), 200)
 
-        idle = worst_wait_ms(server.port, one_write, lambda: time.sleep(min(5, 50 * contestant.scale)))
-        return {
-            Figure("Worst wait on an idle server, ms"): idle,
-            stall(f"while growing to {keys:,} keys"): worst_wait_ms(server.port, one_write, grow),
-        }
+        return stall(f"while growing to {keys:,} keys", waits_during(server.port, one_write, grow))
 
 
 def expiry(contestant: Contestant) -> Figures:
@@ -53,13 +49,9 @@ def expiry(contestant: Contestant) -> Figures:
         if time.time() > deadline:
             raise RuntimeError("the keys began to expire before all had their time")
         time.sleep(max(0, deadline - time.time() - 0.1))
-        worst = worst_wait_ms(
-            server.port, one_write, lambda: wait_for("all expire", lambda: server.call("DBSIZE") == 1)
-        )
-        return {
-            stall(f"while {keys:,} keys expire at once"): worst,
-            Figure("Seconds until they are all deleted"): time.time() - deadline,
-        }
+        waits = waits_during(server.port, one_write, lambda: wait_for("all expire", lambda: server.call("DBSIZE") == 1))
+        gone = {Figure("Seconds until they are all deleted"): time.time() - deadline}
+        return stall(f"while {keys:,} keys expire", waits) | gone
 
 
 def sync_slowly(port: int, seconds: float) -> None:
@@ -88,7 +80,7 @@ def big_hash(contestant: Contestant) -> Figures:
         server.call.pipe(map(write, range(fields)))
         # Long enough for four fifths of the snapshot.
         seconds = fields * 40 / SLOW_REPLICA_BYTES_A_SECOND
-        syncing = worst_wait_ms(
+        syncing = waits_during(
             server.port,
             lambda: [write(rng.randrange(fields)) for _ in range(10)],
             lambda: sync_slowly(server.port, seconds),
@@ -99,7 +91,5 @@ def big_hash(contestant: Contestant) -> Figures:
             server.call("DEL", "big")
             time.sleep(1)
 
-        return {
-            stall(f"writing to a hash of {fields:,} fields during a slow sync"): syncing,
-            stall("while that hash is deleted"): worst_wait_ms(server.port, one_write, delete),
-        }
+        deleting = waits_during(server.port, one_write, delete)
+        return stall("on a large hash in a slow sync", syncing) | stall("while that hash is deleted", deleting)

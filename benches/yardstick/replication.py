@@ -4,7 +4,7 @@ import random
 import time
 
 from .client import key, set_command, wait_for
-from .probe import worst_wait_ms
+from .probe import waits_during
 from .report import Figure, Figures
 from .server import Contestant
 
@@ -33,7 +33,7 @@ def full_sync(contestant: Contestant) -> Figures:
         def writes() -> list[bytes]:
             return [set_command(rng.randrange(keys), rng.randbytes(100)) for _ in range(100)]
 
-        stall = worst_wait_ms(primary.port, writes, synchronise)
+        waits = waits_during(primary.port, writes, synchronise)
         memory.append(primary.memory_bytes())
         replica.catch_up(primary)
         for name in map(key, rng.sample(range(keys), min(keys, 2000))):
@@ -41,7 +41,8 @@ def full_sync(contestant: Contestant) -> Figures:
                 raise RuntimeError(f"the replica differs at {name!r}")
         return {
             Figure("Full sync under writes: seconds", ratio=0.5): times[1] - times[0],
-            Figure("Full sync: worst write stall, ms", ratio=0.5): stall,
+            Figure("Full sync: worst write stall, ms", ratio=0.5): waits.worst_ms,
+            Figure("Full sync: worst write stall, less pauses, ms"): waits.worst_without_pauses_ms,
             Figure("Full sync: extra memory on the primary, %", limit=10): (max(memory) / memory[0] - 1) * 100,
         }
 
