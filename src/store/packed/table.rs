@@ -1,14 +1,19 @@
-//! A hash table of records that grows and shrinks one bucket at a time (linear hashing).
+//! A hash table of records that grows and shrinks one bucket at a time (spiral storage).
 //!
-//! With `n` buckets and `span` the power of two at or above `n`, a hash belongs to bucket `hash % span` if that
-//! exists, and otherwise to `hash % (span / 2)`. Adding bucket `n` therefore splits one older bucket and leaves all
-//! others alone. A bucket is a [`Block`] tagged with the top byte of each hash. Buckets are grouped in pages, which
-//! are what clones share.
+//! A key's hash gives it a 32-bit *position*. Buckets are the nodes of a binary tree over the positions: node 1 covers
+//! all of them, and nodes `2i` and `2i + 1` the halves of node `i`. A table of `n` buckets has nodes `n..2n`, and grows
+//! by splitting node `n`. A bucket is a [`Block`] tagged with the top byte of each hash. Buckets are grouped in pages,
+//! which are what clones share.
 //!
-//! A scan cursor is a position among the hashes read with their bits reversed. Every bucket is one interval in that
-//! order, a split cuts an interval in two and a merge joins two, so a cursor that only moves forward never skips a
-//! record, whatever happens between calls.
+//! Low positions are twice as likely as high ones, so node `n` is always the fullest and the mix of bucket sizes never
+//! changes. With even positions (linear hashing) all buckets pass through the allocator's sizes together, and the
+//! half-empty slabs that they leave behind cost a third more memory.
+//!
+//! A scan cursor is a position, with its bits reversed to keep the number small. A split cuts an interval of positions
+//! in two and a merge joins two, so a cursor that only moves forward never skips a record, whatever happens between
+//! calls.
 
+use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -39,7 +44,8 @@ pub struct Place {
 
 #[derive(Clone)]
 pub struct Table<L> {
-    pages: Vec<Arc<Page>>,
+    /// From the page of node `buckets` on.
+    pages: VecDeque<Arc<Page>>,
     buckets: usize,
     len: usize,
     /// No bucket holds more records than this.
@@ -52,7 +58,7 @@ pub struct Table<L> {
 impl<L> Default for Table<L> {
     fn default() -> Self {
         let hasher = ahash::RandomState::new();
-        Self { pages: vec![Arc::default()], buckets: 1, len: 0, fullest: 0, hasher, layout: PhantomData }
+        Self { pages: [Arc::default()].into(), buckets: 1, len: 0, fullest: 0, hasher, layout: PhantomData }
     }
 }
 
@@ -63,7 +69,7 @@ impl<L: Layout> Table<L> {
 
     pub fn find(&self, key: &[u8]) -> (Place, Option<&[u8]>) {
         let hash = self.hasher.hash_one(key);
-        let mut place = Place { bucket: (hash & self.mask(hash)) as usize, tag: (hash >> 56) as u8, slot: None };
+        let mut place = Place { bucket: self.node_at(position(hash)), tag: (hash >> 56) as u8, slot: None };
         let bucket = self.bucket(place.bucket);
         for slot in memchr::memchr_iter(place.tag, bucket.tags()) {
             let record = bucket.get(slot);
@@ -104,16 +110,16 @@ impl<L: Layout> Table<L> {
     }
 
     /// Visits whole buckets until `count` records have been seen. Returns the next cursor, or 0 at the end.
-    pub fn scan<'a>(&'a self, mut cursor: u64, count: usize, mut visit: impl FnMut(&'a [u8])) -> u64 {
-        let mut seen = 0;
+    pub fn scan<'a>(&'a self, cursor: u64, count: usize, mut visit: impl FnMut(&'a [u8])) -> u64 {
+        let (mut position, mut seen) = ((cursor as u32).reverse_bits(), 0);
         loop {
-            let mask = self.mask(cursor);
-            let bucket = self.bucket((cursor & mask) as usize);
+            let node = self.node_at(position);
+            let bucket = self.bucket(node);
             bucket.iter().for_each(&mut visit);
             seen += bucket.len();
-            cursor = (cursor | !mask).reverse_bits().wrapping_add(1).reverse_bits();
-            if cursor == 0 || seen >= count {
-                return cursor;
+            position = ((node as u64 + 1) << (u32::BITS - node.ilog2())) as u32;
+            if position == 0 || seen >= count {
+                return position.reverse_bits().into();
             }
         }
     }
@@ -125,7 +131,8 @@ impl<L: Layout> Table<L> {
         }
         // Drawing a slot as if all buckets were the fullest, and again if it is empty, favours no bucket.
         loop {
-            let (bucket, slot) = (self.bucket(fastrand::usize(..self.buckets)), fastrand::usize(..self.fullest));
+            let bucket = self.bucket(self.buckets + fastrand::usize(..self.buckets));
+            let slot = fastrand::usize(..self.fullest);
             if slot < bucket.len() {
                 return Some(bucket.get(slot));
             }
@@ -134,52 +141,61 @@ impl<L: Layout> Table<L> {
 
     /// An estimate of the bytes on the heap.
     pub fn memory(&self) -> usize {
-        estimate_memory(self.len, self.buckets, |index| self.bucket(index))
+        estimate_memory(self.len, self.buckets, |index| self.bucket(self.buckets + index))
     }
 
-    /// The bits of `hash` that choose its bucket.
-    fn mask(&self, hash: u64) -> u64 {
-        let (buckets, span) = (self.buckets as u64, self.buckets.next_power_of_two() as u64);
-        let upper_half = hash & (span - 1) | (span / 2);
-        if upper_half < buckets { span - 1 } else { span / 2 - 1 }
+    fn node_at(&self, position: u32) -> usize {
+        let child = ((1 << u32::BITS | u64::from(position)) >> (u32::BITS - 1 - self.buckets.ilog2())) as usize;
+        if child < 2 * self.buckets { child } else { child / 2 }
     }
 
-    fn bucket(&self, index: usize) -> &Block<true> {
-        &self.pages[index / PAGE_BUCKETS][index % PAGE_BUCKETS]
+    fn bucket(&self, node: usize) -> &Block<true> {
+        &self.pages[node / PAGE_BUCKETS - self.buckets / PAGE_BUCKETS][node % PAGE_BUCKETS]
     }
 
-    fn bucket_mut(&mut self, index: usize) -> &mut Block<true> {
-        &mut Arc::make_mut(&mut self.pages[index / PAGE_BUCKETS])[index % PAGE_BUCKETS]
+    fn bucket_mut(&mut self, node: usize) -> &mut Block<true> {
+        &mut Arc::make_mut(&mut self.pages[node / PAGE_BUCKETS - self.buckets / PAGE_BUCKETS])[node % PAGE_BUCKETS]
     }
 
     fn add_bucket(&mut self) {
-        let (new, bit) = (self.buckets, 1 << self.buckets.ilog2());
-        if new.is_multiple_of(PAGE_BUCKETS) {
-            self.pages.push(Arc::default());
-        }
-        let old = std::mem::take(self.bucket_mut(new - bit));
-        let (mut staying, mut moving) = (Vec::with_capacity(old.len()), Vec::with_capacity(old.len()));
-        for (tag, record) in old.export() {
-            let moves = self.hasher.hash_one(L::key(record.contiguous())) & bit as u64 != 0;
-            if moves { &mut moving } else { &mut staying }.push((tag, record));
-        }
-        *self.bucket_mut(new - bit) = Block::build(&staying);
-        *self.bucket_mut(new) = Block::build(&moving);
+        let parent = self.buckets;
+        let old = std::mem::take(self.bucket_mut(parent));
         self.buckets += 1;
+        if self.buckets.is_multiple_of(PAGE_BUCKETS) {
+            self.pages.pop_front();
+        }
+        if (2 * parent).is_multiple_of(PAGE_BUCKETS) {
+            self.pages.push_back(Arc::default());
+        }
+        let mut halves = [Vec::with_capacity(old.len()), Vec::with_capacity(old.len())];
+        for (tag, record) in old.export() {
+            let node = self.node_at(position(self.hasher.hash_one(L::key(record.contiguous()))));
+            halves[node % 2].push((tag, record));
+        }
+        *self.bucket_mut(2 * parent) = Block::build(&halves[0]);
+        *self.bucket_mut(2 * parent + 1) = Block::build(&halves[1]);
     }
 
     fn remove_bucket(&mut self) {
-        self.buckets -= 1;
-        let last = self.buckets;
-        let moving = std::mem::take(self.bucket_mut(last));
-        let bucket = self.bucket_mut(last - (1 << last.ilog2()));
-        *bucket = bucket.joined(&moving);
-        let count = bucket.len();
-        self.fullest = if last == 1 { count } else { self.fullest.max(count) };
-        if last.is_multiple_of(PAGE_BUCKETS) {
-            self.pages.pop();
+        let parent = self.buckets - 1;
+        let [left, right] = [0, 1].map(|half| std::mem::take(self.bucket_mut(2 * parent + half)));
+        if (2 * parent).is_multiple_of(PAGE_BUCKETS) {
+            self.pages.pop_back();
         }
+        if self.buckets.is_multiple_of(PAGE_BUCKETS) {
+            self.pages.push_front(Arc::default());
+        }
+        self.buckets = parent;
+        let joined = left.joined(&right);
+        self.fullest = if parent == 1 { joined.len() } else { self.fullest.max(joined.len()) };
+        *self.bucket_mut(parent) = joined;
     }
+}
+
+/// Bends the low half of a hash along a parabola that is close to `2^x - 1`.
+fn position(hash: u64) -> u32 {
+    let even = u64::from(hash as u32);
+    ((2 * even + ((even * even) >> u32::BITS)) / 3) as u32
 }
 
 #[cfg(test)]
@@ -240,9 +256,22 @@ mod tests {
     }
 
     #[test]
+    fn the_mix_of_bucket_sizes_stays_the_same_as_the_table_grows() {
+        let mut table = Table::default();
+        for size in 1..=48_000 {
+            add(&mut table, size);
+            if size >= 24_000 && size.is_multiple_of(3000) {
+                let nodes = table.buckets..2 * table.buckets;
+                let large = nodes.filter(|&node| table.bucket(node).len() > LOAD_MAX * 4 / 3).count();
+                assert!((6..16).contains(&(large * 100 / table.buckets)), "{large} of {}", table.buckets);
+            }
+        }
+    }
+
+    #[test]
     fn random_picks_favour_no_record() {
         let mut table = Table::default();
-        // Five buckets: two of them are half as full as the others.
+        // Five buckets, of which the first is almost twice as full as the last.
         (0..110).for_each(|key| add(&mut table, key));
         let mut picks = [0f64; 110];
         (0..55_000).for_each(|_| picks[number(table.random().unwrap()) as usize] += 1.0);
