@@ -28,7 +28,9 @@ impl Sha {
     }
 
     pub fn parse(text: &[u8]) -> Option<Sha> {
-        <[u8; 40]>::try_from(text).ok().map(|digits| Sha(digits.map(|digit| digit.to_ascii_lowercase())))
+        let mut digits = <[u8; 40]>::try_from(text).ok()?;
+        digits.make_ascii_lowercase();
+        Some(Sha(digits))
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -53,7 +55,7 @@ struct Tally {
 #[derive(Default)]
 pub struct Scripts {
     vm: Option<Rc<Vm>>,
-    by_sha: HashMap<Sha, Script>,
+    by_sha: HashMap<Sha, Script, ahash::RandomState>,
     clock: u64,
     evictable: Tally,
     pinned_bytes: usize,

@@ -28,7 +28,9 @@ pub fn from_reply(lua: &Lua, input: &mut &[u8]) -> Result<Value> {
         b'$' | b'*' if line == b"-1" => Value::Boolean(false),
         b'_' => Value::Nil,
         b'#' => Value::Boolean(line == b"t"),
-        b':' => Value::Number(parse_float(line).ok_or_else(malformed)?),
+        b':' => {
+            Value::Number(parse_integer(line).map(|it| it as f64).or_else(|| parse_float(line)).ok_or_else(malformed)?)
+        }
         b'+' => tagged_string(lua, "ok", line)?,
         b'-' => tagged_string(lua, "err", line)?,
         b'(' => tagged_string(lua, "big_number", line)?,

@@ -17,10 +17,12 @@ mod cmsgpack;
 mod convert;
 mod flags;
 mod libraries;
+mod loan;
 mod native;
 mod number;
 mod random;
 mod redis;
+mod stack;
 mod struct_library;
 mod vm;
 

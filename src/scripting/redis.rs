@@ -5,11 +5,12 @@ use std::rc::Rc;
 use mlua::{Lua, Result, Table, Value};
 
 use super::native::{Arguments, Module, Output, Raised, as_number};
+use super::stack::Words;
 use super::vm::State;
 use super::{convert, number};
-use crate::resp::Reply;
 
 const MAX_LOG_LINE: usize = 1024;
+const KEPT_REPLY_BYTES: usize = 16 * 1024;
 
 /// What is available both to running scripts and to a library that is loading.
 pub fn common<'a>(lua: &'a Lua, state: &'a Rc<State>) -> Result<Module<'a>> {
@@ -27,16 +28,17 @@ pub fn common<'a>(lua: &'a Lua, state: &'a Rc<State>) -> Result<Module<'a>> {
 
 pub fn for_scripts(lua: &Lua, state: &Rc<State>) -> Result<Table> {
     let redis = common(lua, state)?;
-    redis.define("call", call)?;
-    redis.define("pcall", |arguments| {
-        let lua = arguments.lua;
-        call(arguments).or_else(|error| match Raised::from_error(&error) {
+    let (for_call, for_pcall) = (state.clone(), state.clone());
+    redis.table.raw_set("call", lua.create_function(move |lua, words| call(lua, &for_call, words))?)?;
+    let pcall = move |lua: &Lua, words| {
+        call(lua, &for_pcall, words).or_else(|error| match Raised::from_error(&error) {
             Raised::Reply(reply) => convert::tagged_string(lua, "err", &reply),
             _ => Err(error),
         })
-    })?;
-    redis.define("acl_check_cmd", |arguments| {
-        let allowed = with_command(arguments, |host, command| host.may_call(command))?;
+    };
+    redis.table.raw_set("pcall", lua.create_function(pcall)?)?;
+    redis.define("acl_check_cmd", |Arguments { state, values, .. }| {
+        let allowed = with_command(state, Words::Other(values), |host, command| host.may_call(command))?;
         allowed.ok_or_else(|| refusal("Invalid command passed to redis.acl_check_cmd()"))
     })?;
     redis.define("sha1hex", |arguments| {
@@ -85,25 +87,34 @@ fn expect_one(arguments: &Arguments, complaint: &str) -> Result<()> {
     if arguments.values.len() == 1 { Ok(()) } else { Err(refusal(complaint)) }
 }
 
-fn call(arguments: Arguments) -> Result<Value> {
-    let (lua, state) = (arguments.lua, arguments.state);
+fn call(lua: &Lua, state: &State, words: Words) -> Result<Value> {
     // A loop of slow commands takes few instructions, so the hook alone would come too rarely.
     state.poll()?;
-    let mut reply = Reply::new(state.resp3.get());
-    with_command(arguments, |host, command| host.call(command, &mut reply))?;
-    match reply.bytes().strip_prefix(b"-") {
-        Some(error) => Err(Raised::Reply(error.trim_ascii_end().into()).into()),
-        None => convert::from_reply(lua, &mut reply.bytes()),
-    }
+    let mut reply = state.reply.take();
+    reply.set_resp3(state.resp3.get());
+    with_command(state, words, |host, command| host.call(command, &mut reply))?;
+    let value = match reply.bytes() {
+        [b'-', error @ ..] => Err(Raised::Reply(error.trim_ascii_end().into()).into()),
+        mut bytes @ [b':', ..] => convert::from_reply(lua, &mut bytes),
+        mut bytes => state.make_values(lua, bytes.len(), || convert::from_reply(lua, &mut bytes)),
+    };
+    reply.truncate(0);
+    reply.shrink_to(KEPT_REPLY_BYTES);
+    state.reply.set(reply);
+    value
 }
 
-fn with_command<R>(arguments: Arguments, action: impl FnOnce(&mut dyn super::Host, &[&[u8]]) -> R) -> Result<R> {
-    if arguments.values.is_empty() {
+fn with_command<R>(state: &State, words: Words, action: impl FnOnce(&mut dyn super::Host, &[&[u8]]) -> R) -> Result<R> {
+    let values = match words {
+        Words::Short(words) => return words.with_slices(|command| state.with_host(|host| action(host, command))),
+        Words::Other(values) => values,
+    };
+    if values.is_empty() {
         return Err(refusal("Please specify at least one argument for this redis lib call"));
     }
-    let mut text = Output::new(arguments.state);
-    let mut ranges = Vec::with_capacity(arguments.values.len());
-    for value in arguments.values {
+    let mut text = Output::new(state);
+    let mut ranges = Vec::with_capacity(values.len());
+    for value in values {
         let start = text.bytes.len();
         match (&value, as_number(&value)) {
             (Value::String(string), _) => text.push(&string.as_bytes())?,
@@ -113,7 +124,7 @@ fn with_command<R>(arguments: Arguments, action: impl FnOnce(&mut dyn super::Hos
         ranges.push(start..text.bytes.len());
     }
     let command: Vec<_> = ranges.into_iter().map(|range| &text.bytes[range]).collect();
-    arguments.state.with_host(|host| action(host, &command))
+    state.with_host(|host| action(host, &command))
 }
 
 fn tagged_reply(arguments: &Arguments, tag: &str, adjust: fn(&[u8]) -> Vec<u8>) -> Result<Value> {

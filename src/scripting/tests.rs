@@ -132,6 +132,7 @@ fn memory_is_bounded_inside_and_outside_the_heap() {
         &[
             "return ('x'):rep(1e9)",
             "local t while true do t = {t} end",
+            "local t while true do t = {t, redis.call('a')} end",
             "local t = {} for i = 1, 1e9 do t[i] = cjson.new() end",
             "return cjson.decode('[' .. ('[],'):rep(5e5) .. '1]')",
         ],

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use mlua::chunk::ChunkMode;
-use mlua::{AnyUserData, Function, HookTriggers, Lua, LuaOptions, RegistryKey, Result, StdLib, Table, Value, VmState};
+use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, Result, StdLib, Table, Value, VmState};
 
 use super::libraries::Registration;
+use super::loan::Loan;
 use super::native::{Module, OUT_OF_MEMORY, Raised, position};
-use super::{Flags, Host, bit, cjson, cmsgpack, convert, libraries, random, redis, struct_library};
+use super::{Flags, Host, bit, cjson, cmsgpack, convert, libraries, random, redis, stack, struct_library};
 use crate::resp::Reply;
 
 /// The chunk name of `sandbox.lua`.
@@ -21,14 +22,8 @@ const INSTRUCTIONS_PER_POLL: u32 = 10_000;
 const RUNS_PER_COLLECTION_STEP: u32 = 16;
 /// A run that leaves this much more behind is followed by a full collection, so that garbage causes no eviction.
 const GARBAGE_WORTH_COLLECTING: usize = 4 << 20;
-
-/// Lends the host to native functions, which outlive any one run and so cannot borrow it.
-struct HostHandle {
-    userdata: AnyUserData,
-    borrow: fn(&AnyUserData, HostAction) -> Result<()>,
-}
-
-type HostAction<'a> = &'a mut dyn FnMut(&mut dyn Host);
+/// No byte of a reply becomes more than this many in the interpreter's heap.
+const MAX_EXPANSION: usize = 64;
 
 /// What native functions know of the current run.
 #[derive(Default)]
@@ -39,7 +34,9 @@ pub struct State {
     pub json: Cell<cjson::Settings>,
     /// `Some` while a library loads.
     pub registrations: RefCell<Option<Vec<Registration>>>,
-    host: RefCell<Option<HostHandle>>,
+    /// Kept between calls to `redis.call` for its allocation.
+    pub reply: Cell<Reply>,
+    host: Loan<dyn Host>,
     deadline: Cell<Option<Instant>>,
     stopped: Cell<bool>,
     failed_at: RefCell<Option<(String, usize)>>,
@@ -47,18 +44,28 @@ pub struct State {
 
 impl State {
     pub fn with_host<R>(&self, action: impl FnOnce(&mut dyn Host) -> R) -> Result<R> {
-        let (mut action, mut result) = (Some(action), None);
-        if let Some(HostHandle { userdata, borrow }) = &*self.host.borrow() {
-            borrow(userdata, &mut |host| result = action.take().map(|action| action(host)))?;
+        let absent = || Raised::Reply("ERR commands can only be called while a script runs".into()).into();
+        self.host.with(|host| action(host)).ok_or_else(absent)
+    }
+
+    /// Runs `make`, which turns `bytes` of a reply into Lua values. Under a memory limit the binding wraps each of its
+    /// steps in a protected call, so the limit is lifted where the values are sure to fit.
+    pub fn make_values<R>(&self, lua: &Lua, bytes: usize, make: impl FnOnce() -> Result<R>) -> Result<R> {
+        let limit = self.memory_limit.get();
+        if lua.used_memory().saturating_add(bytes.saturating_mul(MAX_EXPANSION)) > limit / 2 {
+            return make();
         }
-        result.ok_or_else(|| Raised::Reply("ERR commands can only be called while a script runs".into()).into())
+        lua.set_memory_limit(0)?;
+        let values = make();
+        lua.set_memory_limit(limit)?;
+        values
     }
 
     /// Fails once the script has to end.
     pub fn poll(&self) -> Result<()> {
         let stop = self.stopped.get()
             || self.deadline.get().is_some_and(|deadline| Instant::now() > deadline)
-            || (self.host.borrow().is_some() && self.with_host(|host| host.should_stop())?);
+            || self.host.with(|host| host.should_stop()) == Some(true);
         self.stopped.set(stop);
         if stop { Err(Raised::Stopped.into()) } else { Ok(()) }
     }
@@ -257,14 +264,7 @@ impl Program {
         let Vm { lua, state, .. } = &*self.vm;
         state.begin_run();
         let memory_before = lua.used_memory();
-        let outcome = lua.scope(|scope| {
-            state.host.replace(Some(HostHandle {
-                userdata: scope.create_any_userdata_ref_mut(host)?,
-                borrow: |userdata, action| userdata.borrow_mut_scoped(|host: &mut H| action(host)),
-            }));
-            self.call(keys, arguments, resp3)
-        });
-        state.host.take();
+        let outcome = state.host.lend(host, || self.call(keys, arguments, resp3));
         let reply = outcome.unwrap_or_else(|error| Err(Value::Error(error.into())));
         let reply = reply.unwrap_or_else(|failure| self.error_reply(failure));
 
@@ -282,15 +282,8 @@ impl Program {
     /// The reply, or the value that the program raised.
     fn call(&self, keys: &[&[u8]], arguments: &[&[u8]], resp3: bool) -> Result<std::result::Result<Reply, Value>> {
         let Vm { lua, state, run_function, run_script, .. } = &*self.vm;
-        let list = |items: &[&[u8]]| -> Result<Table> {
-            let table = lua.create_table_with_capacity(items.len(), 0)?;
-            for (index, item) in items.iter().enumerate() {
-                table.raw_seti(index + 1, lua.create_string(item)?)?;
-            }
-            Ok(table)
-        };
         let run = if self.is_function { run_function } else { run_script };
-        let (succeeded, result): (bool, Value) = run.call((&*self.code, list(keys)?, list(arguments)?))?;
+        let (succeeded, result) = stack::call_with_lists(lua, run, &self.code, [keys, arguments])?;
         if !succeeded {
             return Ok(Err(result));
         }

@@ -130,8 +130,8 @@ impl Server {
 
     /// A script that cannot be sent now is sent when it is next used.
     fn replicate_script(&mut self, key: ClientKey, sha: Sha) {
-        if !self.scripts.cache.is_replicated(sha)
-            && self.shares_script_cache()
+        if self.shares_script_cache()
+            && !self.scripts.cache.is_replicated(sha)
             && let Some(source) = self.scripts.cache.mark_replicated(sha)
         {
             self.propagate(key, &[b"SCRIPT", b"LOAD", &source]);
