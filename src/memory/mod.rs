@@ -1,10 +1,14 @@
-//! The process's allocator, which counts what it hands out, and hints about memory. All `unsafe` code is here.
+//! The process's allocator, which counts what it hands out; huge pages; and cache hints.
 #![allow(unsafe_code)]
+
+mod pages;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use tikv_jemallocator::Jemalloc;
+
+pub use self::pages::{PAGE_BYTES, Page};
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
@@ -16,8 +20,6 @@ static ALLOCATOR: Counting = Counting(AtomicUsize::new(0));
 static JEMALLOC_OPTIONS: &u8 =
     &c"cache_oblivious:false,background_thread:true,max_background_threads:1,dirty_decay_ms:1000".to_bytes_with_nul()
         [0];
-
-const HUGE_PAGE: usize = 2 * 1024 * 1024;
 
 /// jemalloc's own statistics are stale until refreshed, and `maxmemory` is checked before every write.
 struct Counting(AtomicUsize);
@@ -63,18 +65,6 @@ pub fn allocated() -> usize {
 /// The size of the block that the allocator gives for `bytes`, up to 32 KB: there are four sizes to each doubling.
 pub fn block_size(bytes: usize) -> usize {
     bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
-}
-
-/// Asks for huge pages where the heap will grow after `block`. With small pages, each lookup in a large keyspace also
-/// misses the address cache. Servers that fork cannot afford huge ones, since a write then copies two megabytes.
-pub fn prefer_huge_pages_after(block: &[u8]) {
-    static ADVISED: AtomicUsize = AtomicUsize::new(0);
-    let start = block.as_ptr().addr().next_multiple_of(HUGE_PAGE);
-    if ADVISED.swap(start, Relaxed) != start {
-        let (address, advice) = (std::ptr::without_provenance_mut(start), rustix::mm::Advice::LinuxHugepage);
-        // SAFETY: this advice changes neither contents nor permissions, and where nothing is mapped it only fails.
-        let _ = unsafe { rustix::mm::madvise(address, 2 * HUGE_PAGE, advice) };
-    }
 }
 
 /// Starts loading the cache line that holds `target`.
@@ -123,7 +113,6 @@ mod tests {
                 // SAFETY: `block` is a live, initialised allocation of `model.len()` bytes, and is used once.
                 unsafe {
                     prefetch(&*block);
-                    prefer_huge_pages_after(std::slice::from_raw_parts(block, model.len()));
                     assert_eq!(std::slice::from_raw_parts(block, model.len()), model);
                     if step < 1_000 {
                         let moved = allocator.realloc(block, layout(model.len()), size);

@@ -9,11 +9,12 @@
 
 use slab::Slab;
 
+use crate::memory::{self, PAGE_BYTES};
+
 /// The largest cell that shares a page; a larger one gets a page of its own.
 pub const MAX_CELL: usize = 4096;
 pub const HANDLE_BITS: u32 = 40;
-const PAGE_BYTES: usize = 64 * 1024;
-/// Below this, rounding the heap up to huge pages would cost more than it gains.
+/// Below this, the spare pages that huge ones need would cost more than they gain.
 const HUGE_PAGES_FROM: usize = 16 * 1024 * 1024;
 const CELL_BITS: u32 = 13;
 const CLASSES: usize = 81;
@@ -33,7 +34,7 @@ impl Handle {
 }
 
 struct Page {
-    bytes: Box<[u8]>,
+    bytes: memory::Page,
     cell_size: usize,
     open_at: Option<u32>,
     live: u16,
@@ -158,11 +159,12 @@ impl Arena {
     }
 
     fn add_page(&mut self, cell_size: usize) -> usize {
-        let bytes = vec![0; if cell_size > MAX_CELL { cell_size } else { PAGE_BYTES }].into_boxed_slice();
+        let bytes = match cell_size {
+            ..=MAX_CELL if self.reserved >= HUGE_PAGES_FROM => memory::Page::preferably_huge(),
+            ..=MAX_CELL => memory::Page::ordinary(PAGE_BYTES),
+            _ => memory::Page::ordinary(cell_size),
+        };
         self.reserved += bytes.len();
-        if self.reserved > HUGE_PAGES_FROM {
-            crate::memory::prefer_huge_pages_after(&bytes);
-        }
         let page = Page { bytes, cell_size, open_at: None, live: 0, fresh: 0, first_free: NO_CELL, draining: false };
         let number = self.pages.insert(page);
         self.reopen(number);

@@ -18,7 +18,7 @@ use crate::store::Batch;
 /// The walk goes on while less than this waits to be encoded.
 const QUEUE_BYTES: usize = 2 * 1024 * 1024;
 /// About a quarter of a millisecond's work.
-const SEGMENTS_PER_TURN: usize = 4;
+const SEGMENTS_PER_TURN: usize = 2;
 
 /// What a snapshot holds besides keys.
 struct Header {
