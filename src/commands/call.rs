@@ -164,6 +164,18 @@ impl<'a> Call<'a> {
         Ok(read(Some(bytes), self.out))
     }
 
+    /// Replies with the string at `key`, or with null.
+    #[inline]
+    pub fn reply_with_string(&mut self, key: &[u8]) -> Outcome {
+        match self.find(key).map(|found| self.keyspace[self.db].entry(found).value) {
+            None => self.out.null(),
+            Some(ValueRef::String(bytes)) => self.out.bulk(bytes),
+            Some(ValueRef::Shared(Value::String(bytes))) => self.out.shared_bulk(bytes),
+            Some(_) => return Err(Error::WRONG_TYPE),
+        }
+        Ok(())
+    }
+
     /// Changes the string at `key`, keeping its expiry time. A missing key starts empty, and is created unless `edit`
     /// fails. An `edit` that fails must leave the bytes as they were.
     pub fn edit_string<R>(&mut self, key: &[u8], edit: impl FnOnce(&mut Vec<u8>) -> Outcome<R>) -> Outcome<R> {

@@ -92,10 +92,10 @@ pub(super) fn reply<'a, P: Population<'a>>(
     if count > REPEATS_MAX_BYTES / SMALLEST_ELEMENT_BYTES {
         return Err(TOO_MANY);
     }
-    let limit = out.bytes().len() + REPEATS_MAX_BYTES;
+    let limit = out.len() + REPEATS_MAX_BYTES;
     out.array(count * width);
     for element in std::iter::from_fn(|| population.any()).take(count) {
-        if out.bytes().len() > limit {
+        if out.len() > limit {
             return Err(TOO_MANY);
         }
         write(out, element);

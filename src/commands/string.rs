@@ -3,7 +3,7 @@
 use super::expiry::{TimeForm, expire_at};
 use super::prelude::*;
 use crate::resp::number::add_decimal;
-use crate::store::{Found, ValueRef};
+use crate::store::{Database, Found, KeyHash, ValueRef};
 
 const READ: Flags = READONLY | STRING;
 const GROW: Flags = WRITE | DENY_OOM | STRING;
@@ -47,14 +47,17 @@ fn keys_of_msetex(args: &[&[u8]], found: &mut Vec<(usize, KeyUse)>) {
 }
 
 fn get(call: &mut Call<'_>) -> Outcome {
-    call.read_string(call.args[1], |value, out| out.optional_bulk(value))
+    call.reply_with_string(call.args[1])
 }
 
 fn mget(call: &mut Call<'_>) -> Outcome {
     call.out.array(call.args.len() - 1);
-    for key in &call.args[1..] {
-        if call.read_string(key, |value, out| out.optional_bulk(value)).is_err() {
-            call.out.null();
+    for keys in call.args[1..].chunks(Database::PREFETCH_KEYS) {
+        call.database().prefetch(keys.iter().map(|key| KeyHash::of(key)));
+        for key in keys {
+            if call.reply_with_string(key).is_err() {
+                call.out.null();
+            }
         }
     }
     Ok(())
@@ -240,7 +243,10 @@ fn pairs<'a>(args: &'a [&'a [u8]], command: &str) -> Outcome<&'a [[&'a [u8]; 2]]
 }
 
 fn mset(call: &mut Call<'_>) -> Outcome {
-    pairs(&call.args[1..], "mset")?.iter().for_each(|[key, value]| write(call, key, value, Ttl::Clear));
+    for pairs in pairs(&call.args[1..], "mset")?.chunks(Database::PREFETCH_KEYS) {
+        call.database().prefetch(pairs.iter().map(|[key, _]| KeyHash::of(key)));
+        pairs.iter().for_each(|[key, value]| write(call, key, value, Ttl::Clear));
+    }
     call.out.ok();
     Ok(())
 }

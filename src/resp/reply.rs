@@ -1,15 +1,28 @@
 //! Writing replies in RESP2 or RESP3.
 
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
 use super::number::write_float;
 
 /// No reply buffer grows much past this, whatever a command asks for.
 const MAX_BYTES: usize = 2 << 30;
+/// A shorter string is cheaper to copy than to share.
+const MIN_SHARED_BYTES: usize = 4096;
 
 /// The replies owed to one client. Types that RESP2 lacks are written as Redis writes them there.
+///
+/// A buffer made by [`Reply::for_socket`] refers to large strings instead of copying them. Positions in it count those
+/// strings too, and only [`Reply::slices`] gives all of it.
 #[derive(Default)]
 pub struct Reply {
     bytes: Vec<u8>,
     resp3: bool,
+    may_share: bool,
+    /// Each string with the place in `bytes` where it belongs, which is between its header and its line end.
+    shared: VecDeque<(usize, Arc<Vec<u8>>)>,
+    shared_bytes: usize,
 }
 
 /// The place of an aggregate whose length is not known yet. Finish inner ones first.
@@ -50,7 +63,11 @@ pub fn encode_command(out: &mut Vec<u8>, args: &[impl AsRef<[u8]>]) {
 
 impl Reply {
     pub fn new(resp3: bool) -> Reply {
-        Reply { bytes: Vec::new(), resp3 }
+        Reply { resp3, ..Reply::default() }
+    }
+
+    pub fn for_socket() -> Reply {
+        Reply { may_share: true, ..Reply::default() }
     }
 
     #[inline]
@@ -63,19 +80,74 @@ impl Reply {
     }
 
     #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() + self.shared_bytes
+    }
+
+    /// Whether [`Reply::bytes`] is all of it.
+    #[inline]
+    pub fn is_contiguous(&self) -> bool {
+        self.shared.is_empty()
+    }
+
+    /// The bytes at these positions, in pieces that are not empty.
+    pub fn slices(&self, positions: Range<usize>) -> impl Iterator<Item = &[u8]> {
+        let (mut from, mut position) = (0, 0);
+        let pieces = self.shared.iter().map(|(at, string)| (*at, &string[..])).chain([(self.bytes.len(), &[][..])]);
+        let pieces = pieces.flat_map(move |(at, string)| [&self.bytes[std::mem::replace(&mut from, at)..at], string]);
+        let clipped = pieces.map_while(move |piece| {
+            let wanted = positions.start.saturating_sub(position)..positions.end.checked_sub(position)?;
+            position += piece.len();
+            Some(piece.get(wanted.start..wanted.end.min(piece.len())).unwrap_or_default())
+        });
+        clipped.filter(|piece| !piece.is_empty())
+    }
+
+    /// Takes back the replies that were written since [`Reply::len`] was `len`.
+    pub fn truncate(&mut self, len: usize) {
+        while let Some((_, string)) =
+            self.shared.pop_back_if(|(at, string)| *at + self.shared_bytes - string.len() >= len)
+        {
+            self.shared_bytes -= string.len();
+        }
+        self.bytes.truncate(len - self.shared_bytes);
+    }
+
+    /// Drops up to `count` bytes from the front, but no part of a shared string. Returns how many.
+    pub fn discard(&mut self, count: usize) -> usize {
+        let mut strings = 0;
+        while let Some((_, string)) = self.shared.pop_front_if(|(at, string)| *at + strings + string.len() <= count) {
+            strings += string.len();
+        }
+        let own = self.shared.front().map_or(count - strings, |(at, _)| (count - strings).min(*at));
+        self.bytes.drain(..own);
+        self.shared.iter_mut().for_each(|(at, _)| *at -= own);
+        self.shared_bytes -= strings;
+        own + strings
+    }
+
+    /// Gives back the room that is unused, beyond `kept` bytes.
+    pub fn shrink_to(&mut self, kept: usize) {
+        self.bytes.shrink_to(kept);
+        self.shared.shrink_to(kept / MIN_SHARED_BYTES);
+    }
+
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
+        debug_assert!(self.is_contiguous());
         &self.bytes
     }
 
     #[inline]
     pub fn bytes_mut(&mut self) -> &mut Vec<u8> {
+        debug_assert!(self.is_contiguous());
         &mut self.bytes
     }
 
     /// Whether the buffer is past its limit. A command whose reply can outgrow the data must check this as it goes.
     #[inline]
     pub fn is_overflowing(&self) -> bool {
-        self.bytes.len() > MAX_BYTES
+        self.len() > MAX_BYTES
     }
 
     /// Appends bytes that are RESP already.
@@ -125,6 +197,16 @@ impl Reply {
         if !self.is_overflowing() {
             bulk(&mut self.bytes, bytes.as_ref());
         }
+    }
+
+    pub fn shared_bulk(&mut self, string: &Arc<Vec<u8>>) {
+        if !self.may_share || string.len() < MIN_SHARED_BYTES || self.is_overflowing() {
+            return self.bulk(&string[..]);
+        }
+        header(&mut self.bytes, b'$', string.len());
+        self.shared.push_back((self.bytes.len(), string.clone()));
+        self.shared_bytes += string.len();
+        self.raw(b"\r\n");
     }
 
     #[inline]
@@ -206,5 +288,44 @@ impl Reply {
         header(self);
         let width = self.bytes.len() - end;
         self.bytes[start.0..].rotate_right(width);
+        self.shared.iter_mut().rev().take_while(|(at, _)| *at > start.0).for_each(|(at, _)| *at += width);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sharing_strings_changes_no_byte() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut sharing, mut copying, mut has_shared) = (Reply::for_socket(), Reply::default(), false);
+        for _ in 0..1000 {
+            let lengths: Vec<usize> = (0..random.usize(..4)).map(|_| random.usize(..2 * MIN_SHARED_BYTES)).collect();
+            let strings: Vec<_> = lengths.iter().map(|&length| Arc::new(vec![random.u8(..); length])).collect();
+            let (is_array, is_taken_back) = (random.bool(), random.u8(..4) == 0);
+            for reply in [&mut sharing, &mut copying] {
+                let (len, start) = (reply.len(), reply.defer());
+                strings.iter().for_each(|string| reply.shared_bulk(string));
+                if is_array {
+                    reply.finish(start, |reply| reply.array(strings.len()));
+                }
+                if is_taken_back {
+                    reply.truncate(len);
+                }
+            }
+            has_shared |= !sharing.is_contiguous();
+            assert_eq!(sharing.len(), copying.bytes().len());
+            let start = random.usize(..=sharing.len());
+            for positions in [0..sharing.len(), start..random.usize(start..=sharing.len())] {
+                assert!(sharing.slices(positions.clone()).collect::<Vec<_>>().concat() == copying.bytes()[positions]);
+            }
+            let count = if random.u8(..8) == 0 { sharing.len() } else { start };
+            let discarded = sharing.discard(count);
+            assert!(discarded <= count && count - discarded < 2 * MIN_SHARED_BYTES);
+            assert!(count < copying.len() || sharing.len() == 0);
+            copying.discard(discarded);
+        }
+        assert!(has_shared);
     }
 }

@@ -320,8 +320,8 @@ impl Server {
         for key in self.clients.select(|client| client.peer == Peer::Normal) {
             let client = &mut self.clients[key];
             let idle = self.now.saturating_duration_since(client.last_heard);
-            if idle.as_secs() >= 2 && client.out.bytes().is_empty() {
-                client.out.bytes_mut().shrink_to_fit();
+            if idle.as_secs() >= 2 && client.out.len() == 0 {
+                client.out.shrink_to(0);
             }
             let is_waiting = client.wait.is_some() || !client.subscriptions.is_empty() || client.is_monitor;
             if !self.config.timeout.is_zero() && idle > self.config.timeout && !is_waiting {

@@ -61,6 +61,9 @@ pub struct Database {
 }
 
 impl Database {
+    /// How many keys one [`Database::prefetch`] takes.
+    pub const PREFETCH_KEYS: usize = 32;
+
     pub fn len(&self) -> usize {
         self.index.len()
     }
@@ -74,13 +77,13 @@ impl Database {
         self.expiry_sum.checked_div(self.volatile as i128).map(|mean| mean as i64)
     }
 
-    /// Starts loading the slots and then the cells of up to 32 keys, so that looking them up waits for memory once.
+    /// Starts loading the slots and then the cells of some keys, so that looking them up waits for memory once.
     pub fn prefetch(&self, keys: impl Iterator<Item = KeyHash>) {
         // A table this small is in the cache already.
         if self.len() < 4096 {
             return;
         }
-        let (mut hashes, mut count) = ([0; 32], 0);
+        let (mut hashes, mut count) = ([0; Self::PREFETCH_KEYS], 0);
         for (kept, hash) in hashes.iter_mut().zip(keys) {
             self.index.prefetch(hash.0);
             *kept = hash.0;

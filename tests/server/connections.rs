@@ -122,3 +122,26 @@ fn a_message_from_the_clients_own_script_is_a_push_after_the_reply() {
     client.stream().read_exact(&mut header).unwrap();
     assert_eq!(&header, b">3\r\n");
 }
+
+#[test]
+fn a_large_string_is_sent_as_it_was_when_read_however_late_that_is() {
+    let server = Server::start(&[]);
+    let (mut client, mut other) = (server.client(), server.client());
+    let old: Vec<u8> = (0..3_000_000u32).map(|at| (at % 251) as u8).collect();
+    let new = [b"new", &old[3..]].concat();
+    client.call(&[&b"SET"[..], b"large", &old]);
+    let script = "EVAL return(redis.call('GET','large')) 0";
+    let reads = ["GET large", "CLIENT REPLY SKIP", "GET large", "MGET large missing large", script];
+    let transaction = ["MULTI", "GET large", "SETRANGE large 0 new", "GET large", "DEL large", "EXEC"];
+    let requests = reads.iter().chain(&transaction).flat_map(|line| encode(&line.split(' ').collect::<Vec<_>>()));
+    client.send_raw(&requests.collect::<Vec<_>>());
+    eventually("the string is deleted", || other.run("EXISTS large") == 0);
+
+    assert!(client.read().bytes() == old);
+    let several = client.read();
+    assert!(matches!(several.items(), [first, gap, last] if first.bytes() == old && gap.is_nil() && last == first));
+    assert!(client.read().bytes() == old);
+    ["OK", "QUEUED", "QUEUED", "QUEUED", "QUEUED"].into_iter().for_each(|reply| assert_eq!(client.read(), reply));
+    assert!(matches!(client.read().items(), [first, _, second, _] if first.bytes() == old && second.bytes() == new));
+    assert_eq!(client.run("PING"), "PONG");
+}

@@ -58,7 +58,7 @@ impl Server {
         let multi_memory = client.transaction.as_ref().map_or(0, Transaction::bytes);
         let (input, input_free) =
             (client.input.len() - client.input_start, client.input.capacity() - client.input.len());
-        let (unsent, reply_bytes) = (client.unsent(), client.out.bytes().len());
+        let (unsent, reply_bytes) = (client.unsent(), client.out.len());
         let memory = size_of::<Client>() + client.input.capacity() + reply_bytes + multi_memory;
         let events = if client.output.is_stalled { "rw" } else { "r" };
         let command = client.last_command.map_or("NULL", |command| &command.full_name);

@@ -44,7 +44,7 @@ impl Server {
 
     /// Bytes in the buffers of all connections.
     pub(super) fn client_memory(&self) -> usize {
-        self.clients.iter().map(|(_, client)| client.pending_input() + client.out.bytes().len()).sum()
+        self.clients.iter().map(|(_, client)| client.pending_input() + client.out.len()).sum()
     }
 
     /// Answers as a Redis does whose latency monitor and tracking are off, which monitoring tools expect.

@@ -99,7 +99,8 @@ impl Server {
             blocked_for: client.wait.as_ref().and_then(|wait| Some(wait.deadline?.saturating_duration_since(self.now))),
         };
         let queued = client.transaction.as_ref().map(|transaction| transaction.queued().cloned().collect());
-        Guest { session, queued, unsent: client.out.bytes()[client.output.sent..].to_vec(), requests }
+        let unsent = client.out.slices(client.output.sent..client.out.len()).collect::<Vec<_>>().concat();
+        Guest { session, queued, unsent, requests }
     }
 
     /// The new primary's side: a member's connection becomes that of the client whom it escorts.

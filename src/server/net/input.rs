@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::socket::Received;
+use crate::commands::is;
 use crate::resp::{Limits, Parsed, Parser, ProtocolError, encode_command};
 use crate::server::clients::{Life, Peer};
 use crate::server::run::Flow;
@@ -13,6 +14,8 @@ use crate::server::{ClientKey, Server};
 use crate::store::{Database, KeyHash};
 
 const READ_BYTES: usize = 256 * 1024;
+/// Leftover input up to this size moves in front of the next read, so that the read need not be copied behind it.
+const CARRIED_BYTES: usize = 32 * 1024;
 const BATCH_REQUESTS: usize = 32;
 /// A client with a backlog of requests gets this much of it run in one turn.
 const TURN_BYTES: usize = 2 * READ_BYTES;
@@ -61,10 +64,9 @@ impl<'a> Batch<'a> {
         self.requests.iter().map(|(args, bytes)| (&self.args[args.clone()], *bytes))
     }
 
-    /// Most commands have a key as their first argument; for the others this is wasted but harmless.
     pub fn prefetch(&self, db: &Database) {
         if self.requests.len() > 1 {
-            let keys = self.iter().filter_map(|(args, _)| args.get(1).copied());
+            let keys = self.iter().filter_map(|(args, _)| first_key(args));
             db.prefetch(keys.filter(|key| key.len() <= 256).map(KeyHash::of));
         }
     }
@@ -81,6 +83,15 @@ impl<'a> Batch<'a> {
     }
 }
 
+/// A guess: most commands have a key as their first argument, and scripts as their third. A wrong one is harmless.
+#[inline]
+fn first_key<'a>(args: &[&'a [u8]]) -> Option<&'a [u8]> {
+    match *args {
+        [name, _, _, key, ..] if is(name, "evalsha") || is(name, "fcall") || is(name, "eval") => Some(key),
+        _ => args.get(1).copied(),
+    }
+}
+
 impl Server {
     /// Reads once if there may be something to read, and runs what can be run.
     pub fn serve_client(&mut self, key: ClientKey) {
@@ -94,10 +105,16 @@ impl Server {
         let mut buffer = std::mem::take(&mut self.net.read_buffer);
         buffer.resize(READ_BYTES, 0);
         let may_read = self.clients[key].peer != Peer::Primary || self.link_takes_input();
-        let (count, ended) = if may_read { self.receive(key, &mut buffer) } else { (0, None) };
-
         let client = &mut self.clients[key];
         let (mut input, mut start) = (std::mem::take(&mut client.input), std::mem::take(&mut client.input_start));
+        let mut carried = 0;
+        if input.len() - start <= CARRIED_BYTES {
+            carried = input.len() - start;
+            buffer[..carried].copy_from_slice(&input[std::mem::take(&mut start)..]);
+            input.clear();
+        }
+        let (received, ended) = if may_read { self.receive(key, &mut buffer[carried..]) } else { (0, None) };
+        let count = carried + received;
         if input.is_empty() {
             let used = self.consume(key, &buffer[..count]);
             input.extend_from_slice(&buffer[used..count]);

@@ -12,6 +12,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, TcpKeepalive, Type};
 
 use super::{Socket, Transport};
+use crate::resp::Reply;
 use crate::server::clients::Client;
 use crate::server::config::Config;
 use crate::server::{ClientKey, Server};
@@ -156,6 +157,7 @@ impl Server {
             client.address = format!("{}:0", self.config.unixsocket.as_deref().unwrap_or(Path::new("")).display());
             (client.local_address, client.is_local) = (client.address.clone(), true);
         }
+        client.out = Reply::for_socket();
         let key = self.clients.add(client);
         let socket = self.clients[key].socket.insert(Socket::new(transport, tls));
         let interest = Interest::READABLE | Interest::WRITABLE;

@@ -5,9 +5,11 @@
 //! loses no speed to it.
 
 use std::collections::VecDeque;
-use std::io::IoSlice;
+use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::time::Instant;
 
+use super::Socket;
 use crate::resp::Reply;
 use crate::server::clients::{Life, Peer};
 use crate::server::{ClientKey, Server};
@@ -17,6 +19,7 @@ const DEFAULT_ROOM: usize = 256 * 1024 * 1024;
 const MIN_ROOM: usize = 4 * 1024 * 1024;
 /// One client gets this much sent in a turn.
 const TURN_BYTES: usize = 2 * 1024 * 1024;
+const MAX_SLICES: usize = 256;
 const KEPT_CAPACITY: usize = 1024 * 1024;
 
 #[derive(Clone, Copy, Default)]
@@ -51,7 +54,7 @@ impl Output {
     #[inline]
     pub fn unsent(&self, out: &Reply) -> usize {
         // While a script calls a command, `out` is the script's own buffer.
-        out.bytes().len().saturating_sub(self.sent) + self.deferred.len()
+        out.len().saturating_sub(self.sent) + self.deferred.len()
     }
 
     pub fn is_held(&self) -> bool {
@@ -71,11 +74,18 @@ impl Output {
     }
 }
 
+fn send_part(socket: &mut Socket, out: &Reply, positions: Range<usize>) -> io::Result<usize> {
+    if out.is_contiguous() {
+        return socket.send(&[IoSlice::new(&out.bytes()[positions])]);
+    }
+    socket.send(&out.slices(positions).take(MAX_SLICES).map(IoSlice::new).collect::<Vec<_>>())
+}
+
 impl Server {
     /// Comes before running commands for a client.
     pub fn open_hold(&mut self, key: ClientKey) {
         let client = &mut self.clients[key];
-        client.output.opened = Some(client.out.bytes().len());
+        client.output.opened = Some(client.out.len());
         (client.output.saw_data, client.output.saw_write) = (false, false);
     }
 
@@ -186,12 +196,12 @@ impl Server {
         let room = self.output_room();
         let client = &mut self.clients[key];
         let Some(socket) = &mut client.socket else { return false };
-        let (bytes, output) = (client.out.bytes_mut(), &mut client.output);
-        let sendable = output.holds.front().map_or(bytes.len(), |hold| hold.position);
+        let (out, output) = (&mut client.out, &mut client.output);
+        let sendable = output.holds.front().map_or(out.len(), |hold| hold.position);
         let (before, end) = (output.sent, sendable.min(output.sent + TURN_BYTES));
         let mut result = socket.flush();
         while output.sent < end && !output.is_stalled && result.is_ok() {
-            result = socket.send(&[IoSlice::new(&bytes[output.sent..end])]).and_then(|count| {
+            result = send_part(socket, out, output.sent..end).and_then(|count| {
                 output.sent += count;
                 output.is_stalled = count == 0;
                 socket.flush()
@@ -199,16 +209,16 @@ impl Server {
         }
         self.stats.total.output_bytes += (output.sent - before) as u64;
         let has_more = output.sent < sendable && !output.is_stalled;
-        if output.sent > 0 && output.sent >= bytes.len() / 2 {
-            bytes.drain(..output.sent);
-            output.holds.iter_mut().for_each(|hold| hold.position -= output.sent);
-            output.sent = 0;
-            if bytes.is_empty() {
-                bytes.shrink_to(KEPT_CAPACITY);
+        if output.sent > 0 && output.sent >= out.len() / 2 {
+            let discarded = out.discard(output.sent);
+            output.holds.iter_mut().for_each(|hold| hold.position -= discarded);
+            output.sent -= discarded;
+            if out.len() == 0 {
+                out.shrink_to(KEPT_CAPACITY);
             }
         }
-        let is_done = bytes.is_empty() && matches!(result, Ok(true));
-        let may_resume = output.is_throttled && bytes.len() - output.sent <= room / 2;
+        let is_done = out.len() == 0 && matches!(result, Ok(true));
+        let may_resume = output.is_throttled && out.len() - output.sent <= room / 2;
         output.is_throttled &= !may_resume;
         match result {
             Err(error) => self.close_client(key, &error.to_string()),

@@ -205,7 +205,7 @@ impl Server {
         let (client, replication) = (&mut self.clients[key], &mut self.replication);
         let Some(socket) = &mut client.socket else { return Ok(()) };
         let replica = &mut replication.replicas[number];
-        if client.out.bytes().len() - client.output.sent < unsent {
+        if client.out.len() - client.output.sent < unsent {
             replica.last_progress = self.now;
         }
         if !is_drained || client.output.is_stalled {

@@ -20,7 +20,7 @@ impl Server {
     /// Runs a client's request, whose encoding is `bytes`.
     #[inline]
     pub fn execute(&mut self, key: ClientKey, args: &[&[u8]], bytes: &[u8]) -> Flow {
-        let (mut start, was_replica) = (self.clients[key].out.bytes().len(), self.clients[key].peer == Peer::Replica);
+        let (mut start, was_replica) = (self.clients[key].out.len(), self.clients[key].peer == Peer::Replica);
         match TABLE.resolve(args) {
             Err(error) => self.reject(key, None, &error),
             Ok(command) if !command.accepts(args.len()) => {
@@ -36,7 +36,7 @@ impl Server {
                 // A subscription is confirmed by messages, which `CLIENT REPLY OFF` does not silence.
                 Ok(true) if command.has(PUBSUB) && !was_replica && command.name.ends_with("subscribe") => {
                     self.run_unit(key, command, args, Some(bytes));
-                    start = self.clients[key].out.bytes().len();
+                    start = self.clients[key].out.len();
                 }
                 Ok(true) => self.run_unit(key, command, args, Some(bytes)),
             },
@@ -44,13 +44,13 @@ impl Server {
 
         let client = &mut self.clients[key];
         if client.reply_mode != ReplyMode::On {
-            client.out.bytes_mut().truncate(start);
+            client.out.truncate(start);
             if let ReplyMode::Skip(left) = client.reply_mode {
                 client.reply_mode = if left > 1 { ReplyMode::Skip(left - 1) } else { ReplyMode::On };
             }
         }
         client.output.release_deferred(&mut client.out);
-        if was_replica && client.out.bytes().len() > start {
+        if was_replica && client.out.len() > start {
             self.close_client(key, "it sent a command whose reply would corrupt the stream");
         }
         if self.busy.is_none() {
@@ -130,7 +130,7 @@ impl Server {
     /// Calls the handler and writes its reply, also when it returns the error.
     #[inline]
     pub fn call(&mut self, key: ClientKey, command: &'static Command, args: &[&[u8]], bytes: Option<&[u8]>) -> Outcome {
-        let (began, start, db) = (self.now, self.clients[key].out.bytes().len(), self.clients[key].db);
+        let (began, start, db) = (self.now, self.clients[key].out.len(), self.clients[key].db);
         self.clients[key].output.saw_write |= command.has(WRITE);
         let outcome = match command.run {
             Run::Data(handler) => {
@@ -147,7 +147,7 @@ impl Server {
             _ => self.call_server(key, command, args),
         };
         if let Err(error) = &outcome {
-            self.clients[key].out.bytes_mut().truncate(start);
+            self.clients[key].out.truncate(start);
             self.reply_error(key, error);
             self.stats.commands[command.id].failed += 1;
         }
