@@ -16,7 +16,6 @@ mod world;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::thread;
 
 use self::checks::{Promise, Violation};
 use self::world::World;
@@ -33,8 +32,7 @@ fn seeds() -> Range<u64> {
     first.parse().expect("FIRST is a number")..end.parse().expect("END is a number")
 }
 
-/// Returns the paths that were reached, and the failures.
-fn simulate(seeds: impl Iterator<Item = u64>) -> (BTreeSet<String>, Vec<String>) {
+fn simulate(seeds: impl Iterator<Item = u64>) {
     let (mut seen, mut failures) = (BTreeSet::new(), Vec::new());
     for seed in seeds {
         let mut world = World::new(seed);
@@ -47,27 +45,25 @@ fn simulate(seeds: impl Iterator<Item = u64>) -> (BTreeSet<String>, Vec<String>)
             break;
         }
     }
-    (seen, failures)
-}
-
-#[test]
-fn promises_hold() {
-    let cores = thread::available_parallelism().map_or(1, usize::from);
-    let shares = (0..cores).map(|core| thread::spawn(move || simulate(seeds().skip(core).step_by(cores))));
-    let (mut seen, mut failures) = (BTreeSet::new(), Vec::new());
-    for share in shares.collect::<Vec<_>>() {
-        let (paths, broken) = share.join().unwrap();
-        seen.extend(paths);
-        failures.extend(broken);
-    }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    if seeds() == DEFAULT_SEEDS {
+    if self::seeds() == DEFAULT_SEEDS {
         let causes = ["Start", "Ended", "Unheard", "Isolated", "Switchover", "Shutdown", "Hibernation", "Forced"];
         let events = ["SwitchoverFailed", "ForcedPromotion", "PossibleDataLoss", "DataLost", "VotersChanged"];
         for path in causes.into_iter().chain(events) {
             assert!(seen.contains(path), "no run reached {path}");
         }
     }
+}
+
+// Two tests, so that they run side by side.
+#[test]
+fn promises_hold_for_even_seeds() {
+    simulate(seeds().filter(|seed| seed % 2 == 0));
+}
+
+#[test]
+fn promises_hold_for_odd_seeds() {
+    simulate(seeds().filter(|seed| seed % 2 == 1));
 }
 
 #[test]
