@@ -96,7 +96,6 @@ fn a_live_migration_from_redis_loses_nothing() {
     populate(&source, 1000, 100);
     let ledger = Ledger::at(source.clone());
     let store = Store::sample(&namespace, "standby");
-    store.edit(json!({"failover": {"timeout": "5s"}}));
     store.await_reason("Writable", "Standby");
     store.await_reason("Degraded", "Healthy");
     assert_eq!(store.query::<()>("rw", "SET a 1").unwrap_err().code(), Some("READONLY"));

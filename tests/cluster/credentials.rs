@@ -32,7 +32,6 @@ fn await_login(store: &Store, user: &str, password: &str, works: bool) {
 fn the_users_own_password_rotates_with_no_restart() {
     let namespace = Namespace::new("password");
     let store = Store::sample(&namespace, "production");
-    store.edit(json!({"failover": {"timeout": "5s"}}));
     assert!(store.await_reason("Progressing", "PasswordUnavailable").contains("production-password"));
 
     let (first, second) = ("a \"first\" p@ss/word #1", "second");
@@ -104,7 +103,6 @@ fn declared_users_come_change_and_go_live() {
     let namespace = Namespace::new("users");
     set_password(&namespace, "reports-password", "one");
     let store = Store::sample(&namespace, "users");
-    store.edit(json!({"failover": {"timeout": "5s"}}));
     store.settle();
     let run_ids = store.run_ids();
     let mut reports = login(&store, "rw", "reports", "one").unwrap();

@@ -11,8 +11,8 @@ use crate::store::Store;
 #[ignore = "needs the lab: make e2e"]
 fn the_sentinel_service_names_the_primary_and_announces_its_successor() {
     let namespace = Namespace::new("sentinel");
-    let store = Store::sample(&namespace, "sentinel");
-    let store = Store { name: "sessions", ..store };
+    namespace.kubectl(&["apply", "-f", "config/samples/sentinel.yaml"]);
+    let store = Store { namespace: &namespace, name: "sessions" };
     store.edit(json!({"failover": {"timeout": "5s"}}));
     store.settle();
     let sentinel = redis::Client::open((format!("sessions-sentinel.{}", namespace.name), 26379)).unwrap();

@@ -65,9 +65,12 @@ impl<'a> Store<'a> {
         store
     }
 
+    /// With the same long failover timeout.
     pub fn sample(namespace: &'a Namespace, name: &'static str) -> Self {
         namespace.kubectl(&["apply", "-f", &format!("config/samples/{name}.yaml")]);
-        Self { namespace, name }
+        let store = Self { namespace, name };
+        store.edit(json!({"failover": {"timeout": "5s"}}));
+        store
     }
 
     pub fn object(&self) -> Value {

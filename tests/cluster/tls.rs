@@ -38,7 +38,6 @@ pub fn await_certificate_for(store: &Store, host: &str) {
 fn the_operators_certificate_covers_clients_and_replication_and_changes_live() {
     let namespace = Namespace::new("tls");
     let store = Store::sample(&namespace, "tls");
-    store.edit(json!({"failover": {"timeout": "5s"}}));
     store.settle();
     store.fill();
     assert!(store.secret("uri").starts_with("rediss://"));
