@@ -9,6 +9,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, Once, PoisonError};
 
 use rustix::mm::{Advice, madvise};
@@ -26,7 +27,10 @@ const REGION: Layout = match Layout::from_size_align(REGION_BYTES, REGION_BYTES)
 const FEW_SPARES: usize = 24;
 /// Freed pages beyond this many go back to the system.
 const MOST_SPARES: usize = FEW_SPARES + REGION_BYTES / PAGE_BYTES;
+/// The kernel may keep a mapping for each region, and by default refuses a process more than 65,530 of them.
+const MOST_REGIONS: usize = 32 * 1024;
 
+static REGIONS: AtomicUsize = AtomicUsize::new(0);
 static SPARES: Mutex<Vec<Part>> = Mutex::new(Vec::new());
 static RUNNING_LOW: Condvar = Condvar::new();
 
@@ -53,12 +57,14 @@ impl Region {
             // given back, and stops every page fault in the process meanwhile.
             let _ = madvise(start.as_ptr().cast(), REGION_BYTES, Advice::LinuxNoHugepage);
         }
+        REGIONS.fetch_add(1, Relaxed);
         Some(Region(start))
     }
 }
 
 impl Drop for Region {
     fn drop(&mut self) {
+        REGIONS.fetch_sub(1, Relaxed);
         // SAFETY: it came from jemalloc with this layout, and no part of it is left.
         unsafe { Jemalloc.dealloc(self.0.as_ptr(), REGION) }
     }
@@ -86,7 +92,10 @@ impl Part {
 
 fn prepare_regions() {
     loop {
-        drop(RUNNING_LOW.wait_while(spares(), |spares| spares.len() >= FEW_SPARES));
+        drop(
+            RUNNING_LOW
+                .wait_while(spares(), |spares| spares.len() >= FEW_SPARES || REGIONS.load(Relaxed) >= MOST_REGIONS),
+        );
         let Some(region) = Region::new().map(Arc::new) else { return };
         let offsets = (0..REGION_BYTES).step_by(PAGE_BYTES).rev();
         spares().extend(offsets.map(|offset| Part { region: region.clone(), offset }));
