@@ -2,6 +2,8 @@
 //!
 //! The product is the `replistore` binary; [`main`] is the library's whole interface.
 //! Modules are listed from the bottom up: each uses only those before it.
+// The fuzzer is this file built as a program, with libFuzzer's `main`.
+#![cfg_attr(fuzzing, no_main, allow(dead_code, unused_imports))]
 
 mod memory;
 
@@ -36,3 +38,7 @@ mod local;
 mod cli;
 
 pub use cli::main;
+
+#[cfg(any(test, fuzzing))]
+#[path = "../tests/fuzz/mod.rs"]
+mod fuzz;

@@ -10,7 +10,8 @@ fn source_root() -> PathBuf {
 /// The top-level modules, from the bottom up.
 fn modules() -> Vec<String> {
     let root = fs::read_to_string(source_root().join("lib.rs")).unwrap();
-    let modules: Vec<_> = root.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect();
+    let product = root.lines().take_while(|line| !line.starts_with("pub use "));
+    let modules: Vec<_> = product.filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect();
     assert!(modules.contains(&"server"), "lib.rs no longer lists its modules as expected");
     modules.into_iter().map(String::from).collect()
 }

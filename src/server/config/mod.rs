@@ -14,7 +14,7 @@ mod setting;
 mod structured;
 mod syntax;
 mod table;
-pub(super) mod text;
+pub mod text;
 
 pub use choices::*;
 pub(super) use rewrite::replace_file;
