@@ -23,6 +23,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::upload::Receipt;
 pub use self::url::Url;
+use crate::resp::number::hex;
 use crate::server::tls;
 
 /// Kubernetes keeps no more of a container's last words.
@@ -130,6 +131,6 @@ impl Tally {
     }
 
     fn sha256(&self) -> String {
-        crate::failover::wire::hex(self.digest.clone().finish().as_ref())
+        hex(self.digest.clone().finish().as_ref())
     }
 }

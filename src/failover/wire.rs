@@ -9,9 +9,9 @@
 //!
 //! The secret itself is never sent, because an address in the record may since have passed to someone else's pod.
 
-use std::fmt::Write;
-
 use ring::hmac;
+
+use crate::resp::number::hex;
 
 pub const CHALLENGE: &str = "CHALLENGE";
 pub const PROVE: &str = "PROVE";
@@ -20,11 +20,4 @@ pub const HEARTBEAT: &str = "HEARTBEAT";
 
 pub fn proof(secret: &str, nonce: &str) -> String {
     hex(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), nonce.as_bytes()).as_ref())
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().fold(String::new(), |mut text, byte| {
-        let _ = write!(text, "{byte:02x}");
-        text
-    })
 }

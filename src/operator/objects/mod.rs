@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use super::observe::Observed;
 use crate::api::{ReplicatedStore, names};
-use crate::failover::wire::hex;
+use crate::resp::number::hex;
 
 /// On an object: the digest of what was last applied. It shows that a field has been taken out, which comparing cannot.
 pub const APPLIED_ANNOTATION: &str = "replistore.io/applied";

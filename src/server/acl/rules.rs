@@ -1,6 +1,7 @@
 //! Everything that is said about one user: state, passwords and selectors.
 
 use super::selector::{SYNTAX_ERROR, Selector};
+use crate::resp::number::hex;
 use crate::server::config::Config;
 
 /// A password's SHA-256 in lower-case hexadecimal. Passwords themselves are never kept.
@@ -8,10 +9,6 @@ pub type Digest = String;
 
 pub fn digest(password: &[u8]) -> Digest {
     hex(ring::digest::digest(&ring::digest::SHA256, password).as_ref())
-}
-
-pub fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// A rule that could not be applied.

@@ -5,11 +5,12 @@ use std::path::Path;
 use ring::rand::{SecureRandom, SystemRandom};
 
 use super::command_rules::in_category;
-use super::rules::{RuleError, Rules, hex};
+use super::rules::{RuleError, Rules};
 use super::selector::Selector;
 use super::{Acl, DEFAULT_USER, Log, User, check_user_name, starts_with_all_channels};
 use crate::commands::{Command, Error, Outcome, TABLE, integer, is, lossy, subcommand_usage};
 use crate::resp::Reply;
+use crate::resp::number::hex;
 use crate::server::config::Config;
 
 impl Acl {

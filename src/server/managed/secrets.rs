@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, ensure};
 use ring::rand::{SecureRandom, SystemRandom};
 
-use crate::failover::wire;
+use crate::resp::number::hex;
 
 /// A folder with one file per secret. Each is read at every use, so a changed Secret needs no restart.
 #[derive(Clone)]
@@ -34,5 +34,5 @@ pub fn matches(given: &[u8], secret: &str) -> bool {
 pub fn random_token() -> anyhow::Result<String> {
     let mut bytes = [0; 16];
     SystemRandom::new().fill(&mut bytes).map_err(|_| anyhow!("the system gives no random numbers"))?;
-    Ok(wire::hex(&bytes))
+    Ok(hex(&bytes))
 }
