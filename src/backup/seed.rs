@@ -13,6 +13,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::{Tally, bucket};
 use crate::failover::launch::SEED_FILE;
+use crate::persistence::{Directory, Folder};
 use crate::rdb::{Reader, Record};
 
 const DUMP: &str = "dump.rdb";
@@ -95,15 +96,15 @@ fn count_keys(path: &Path) -> anyhow::Result<u64> {
 }
 
 fn install(dir: &Path, store: &str) -> std::io::Result<()> {
-    let (folder, partial) = (File::open(dir)?, dir.join(PARTIAL));
+    let (folder, partial) = (Directory::open(dir)?, dir.join(PARTIAL));
     fs::rename(&partial, dir.join(SEED_FILE))?;
     std::os::unix::fs::symlink(SEED_FILE, dir.join(DUMP))?;
-    folder.sync_all()?;
+    folder.sync()?;
     let mut mark = File::create(&partial)?;
     mark.write_all(store.as_bytes())?;
     mark.sync_all()?;
     fs::rename(&partial, dir.join(MARK))?;
-    folder.sync_all()
+    folder.sync()
 }
 
 fn remove(path: &Path) -> anyhow::Result<()> {

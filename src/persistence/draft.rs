@@ -1,7 +1,10 @@
 //! Files that appear under their name whole or not at all.
 
+use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::folder::{Cursor, Directory, File, Folder, at};
@@ -75,4 +78,22 @@ impl Drop for Draft {
             let _ = self.folder.remove(&self.name);
         }
     }
+}
+
+/// Replaces the content of a file that people also edit, so that a crash leaves either the old or the new.
+/// Unlike a [`Draft`], it keeps the file's mode and any link to it.
+pub fn replace_file(path: &Path, content: &[u8]) -> io::Result<()> {
+    let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    let temporary = path.with_added_extension(format!("{:016x}.tmp", unpredictable()));
+    let mut file = fs::File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;
+    let mut replace = || {
+        if let Ok(old) = path.metadata() {
+            file.set_permissions(old.permissions())?;
+        }
+        file.write_all(content)?;
+        file.sync_all()?;
+        fs::rename(&temporary, &path)
+    };
+    replace().inspect_err(|_| drop(fs::remove_file(&temporary)))?;
+    path.parent().map_or(Ok(()), |folder| Directory::open(folder)?.sync())
 }

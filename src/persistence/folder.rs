@@ -6,6 +6,8 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+const LOCK_FILE: &str = "replistore-lock";
+
 /// A folder of files. A name that was created, renamed or removed is durable only after [`Folder::sync`].
 pub trait Folder: Send + Sync {
     /// For messages.
@@ -76,27 +78,29 @@ pub fn at(path: &Path) -> impl FnOnce(io::Error) -> io::Error {
 pub struct Directory {
     path: PathBuf,
     handle: fs::File,
+    _lock: Option<fs::File>,
 }
 
 impl Directory {
     pub fn open(path: &Path) -> io::Result<Directory> {
-        Ok(Directory { path: path.to_owned(), handle: fs::File::open(path).map_err(at(path))? })
+        Ok(Directory { path: path.to_owned(), handle: fs::File::open(path).map_err(at(path))?, _lock: None })
     }
 
-    /// Opens a folder, first making it and its parents, durably, if they are missing.
-    pub fn make(path: &Path) -> io::Result<Directory> {
-        if let Some(parent) = path.parent().filter(|_| !path.exists()) {
-            let parent = Directory::make(if parent.as_os_str().is_empty() { Path::new(".") } else { parent })?;
-            fs::create_dir_all(path).map_err(at(path))?;
-            parent.sync()?;
-        }
-        Directory::open(path)
+    /// Opens a folder inside this one, first making it if it is missing.
+    pub fn subfolder(&self, name: &str) -> io::Result<Directory> {
+        fs::create_dir_all(self.path(name)).map_err(at(&self.path(name)))?;
+        // Even if it was there: whoever made it may have been killed before this step.
+        self.sync()?;
+        Directory::open(&self.path(name))
     }
 
     /// Keeps other processes from locking the folder for as long as this value lives.
     pub fn lock(self) -> io::Result<Directory> {
-        let error = match self.handle.try_lock() {
-            Ok(()) => return Ok(self),
+        // Over NFS, only the lock on a regular file that is open for writing reaches other machines.
+        let path = self.path(LOCK_FILE);
+        let file = fs::File::options().append(true).create(true).open(&path).map_err(at(&path))?;
+        let error = match file.try_lock() {
+            Ok(()) => return Ok(Directory { _lock: Some(file), ..self }),
             Err(TryLockError::WouldBlock) => io::Error::new(io::ErrorKind::ResourceBusy, "in use by another server"),
             Err(TryLockError::Error(error)) => error,
         };
@@ -105,7 +109,7 @@ impl Directory {
 
     /// Whether a live process is still writing a file that it created here.
     pub fn is_being_written(&self, name: &str) -> bool {
-        fs::File::open(self.path(name)).is_ok_and(|file| file.try_lock().is_err())
+        fs::File::open(self.path(name)).is_ok_and(|file| file.try_lock_shared().is_err())
     }
 
     fn open_file(&self, name: &str, create: bool) -> io::Result<fs::File> {
@@ -144,7 +148,11 @@ impl Folder for Directory {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.handle.sync_all().map_err(at(&self.path))
+        match self.handle.sync_all() {
+            // The file system has no such operation, as with SMB, where the server makes each change itself.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+            other => other.map_err(at(&self.path)),
+        }
     }
 }
 
@@ -176,5 +184,24 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_system_that_cannot_sync_folders_is_no_failure() {
+        let path = Path::new("/proc/self");
+        assert!(fs::File::open(path).unwrap().sync_all().is_err());
+        Directory::open(path).unwrap().sync().unwrap();
+    }
+
+    #[test]
+    fn the_lock_is_on_a_regular_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let _held = Directory::open(folder.path()).unwrap().lock().unwrap();
+        assert!(fs::File::open(folder.path().join(LOCK_FILE)).unwrap().try_lock_shared().is_err());
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::LoadError;
 use super::chain::{Chain, Limits};
 use super::draft::{Draft, unpredictable};
-use super::folder::{Cursor, Directory, Folder};
+use super::folder::{Cursor, Directory, Folder, at};
 use super::log::DiskLog;
 use super::manifest::{self, Base, Manifest, Name, SegmentId};
 use super::record::Context;
@@ -140,7 +140,16 @@ impl StoredLog {
         // A removed segment must not come back behind new records.
         home.folder.sync()?;
         last.file.truncate(last.size)?;
-        scan.segments.iter().try_for_each(|segment| segment.file.sync())?;
+        // A sync that failed has left its pages in the cache as if they were on disk, and no later one writes them.
+        let first_in_doubt = scan.segments.iter().rposition(|segment| segment.start < scan.synced).unwrap_or(0);
+        for segment in &scan.segments[first_in_doubt..] {
+            match segment.write_again(scan.synced) {
+                // Only a file system that copies on write needs room for this, and a full one must still be served.
+                Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
+                other => other.map_err(at(&segment.path))?,
+            }
+        }
+        scan.segments.iter().try_for_each(|segment| segment.file.sync().map_err(at(&segment.path)))?;
         let chain = Chain::new(home.folder(), home.limits, scan.segments, scan.offset);
         Ok(DiskLog::new(home, chain, Some(base), context))
     }

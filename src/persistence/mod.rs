@@ -39,9 +39,9 @@ mod tests;
 mod volume;
 
 pub use chain::Limits;
-pub use draft::Draft;
+pub use draft::{Draft, replace_file};
 pub use error::LoadError;
-pub use folder::{Cursor, Directory};
+pub use folder::{Cursor, Directory, Folder};
 pub use job::{Job, Outcome};
 pub use log::DiskLog;
 pub use log_folder::{LogFolder, StoredLog};

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::LoadError;
 use super::folder::at;
+use crate::resp::split_words;
 
 const MAX_MANIFEST_BYTES: u64 = 1 << 20;
 const MAX_LINE_BYTES: u64 = 1024;
@@ -27,8 +28,9 @@ pub fn find(dir: &Path, folder_name: &str, file_name: &str) -> Result<Vec<PathBu
     for line in text.split_inclusive(|byte| *byte == b'\n') {
         let damaged = |reason: &str| LoadError::damaged(&path, position, reason);
         if !line.starts_with(b"#") && !line.trim_ascii().is_empty() {
-            let words = words(line).ok_or_else(|| damaged("a quote is not closed"))?;
-            let value = |key: &str| words.chunks_exact(2).find(|pair| pair[0] == key).map(|pair| pair[1].as_str());
+            let words = split_words(line).ok_or_else(|| damaged("a quote is not closed"))?;
+            let words: Vec<_> = words.iter().map(|word| String::from_utf8_lossy(word)).collect();
+            let value = |key: &str| words.chunks_exact(2).find(|pair| pair[0] == key).map(|pair| &*pair[1]);
             let name = value("file").filter(|name| !name.contains('/')).ok_or_else(|| damaged("no file is named"))?;
             // Redis writes the manifest before it moves the single file of an earlier version into the folder.
             let file =
@@ -47,35 +49,6 @@ pub fn find(dir: &Path, folder_name: &str, file_name: &str) -> Result<Vec<PathBu
         return Err(LoadError::damaged(path, 0, "it lists no file"));
     }
     Ok(base.into_iter().chain(increments).collect())
-}
-
-/// Splits a manifest line. Redis puts a name with spaces or odd bytes in double quotes, with C's escapes.
-fn words(line: &[u8]) -> Option<Vec<String>> {
-    let (mut words, mut bytes) = (Vec::new(), line.iter().copied());
-    while let Some(first) = bytes.find(|byte| !byte.is_ascii_whitespace()) {
-        let mut word = Vec::new();
-        if first != b'"' {
-            word.push(first);
-            word.extend(bytes.by_ref().take_while(|byte| !byte.is_ascii_whitespace()));
-            words.push(String::from_utf8_lossy(&word).into_owned());
-            continue;
-        }
-        loop {
-            word.push(match bytes.next()? {
-                b'"' => break,
-                b'\\' => match bytes.next()? {
-                    b'x' => u8::from_str_radix(str::from_utf8(&[bytes.next()?, bytes.next()?]).ok()?, 16).ok()?,
-                    b'n' => b'\n',
-                    b'r' => b'\r',
-                    b't' => b'\t',
-                    other => other,
-                },
-                other => other,
-            });
-        }
-        words.push(String::from_utf8_lossy(&word).into_owned());
-    }
-    Some(words)
 }
 
 /// One append-only file: perhaps an RDB, then commands.

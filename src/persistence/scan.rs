@@ -18,6 +18,8 @@ pub struct Scan {
     /// Each ends on a whole batch at its `size`.
     pub segments: Vec<Segment>,
     pub offset: u64,
+    /// The offset up to which the stream is known to have been synced.
+    pub synced: u64,
     pub context: Context,
     pub tear: Option<Tear>,
     /// Whether everything ever acknowledged from this data is here.
@@ -51,7 +53,14 @@ impl Scan {
         indexes.sort_unstable();
         let id = |index| SegmentId { index, ..base.segment };
 
-        let mut scan = Scan { segments: Vec::new(), offset: 0, context: Context::default(), tear: None, whole: false };
+        let mut scan = Scan {
+            segments: Vec::new(),
+            offset: 0,
+            synced: base.offset,
+            context: Context::default(),
+            tear: None,
+            whole: false,
+        };
         for index in base.segment.index..=indexes.last().copied().unwrap_or(base.segment.index) {
             let path = folder.path(&id(index).name());
             let flaw = match indexes.binary_search(&index) {
@@ -121,6 +130,7 @@ impl Scan {
                     segment.get_or_insert_with(|| Segment::new(id, file.clone(), path.clone(), offset));
                 }
             }
+            self.synced = self.synced.max(header.synced);
             if header.ends_batch {
                 (self.offset, sound_bytes) = (offset, records.position);
                 if let Some(context) = context.take() {

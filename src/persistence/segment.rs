@@ -1,11 +1,11 @@
 //! A segment as known in memory, and reading the stream back out of a run of them.
 
 use std::collections::VecDeque;
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::folder::{File, at};
+use super::folder::{Cursor, File, at};
 use super::manifest::SegmentId;
 use super::record::{Flaw, Kind, Records};
 
@@ -34,6 +34,14 @@ impl Segment {
         if self.marks.last().is_some_and(|(_, last)| position >= last + MARK_EVERY_BYTES) {
             self.marks.push((offset, position));
         }
+    }
+
+    /// Writes the records that may hold stream bytes past `offset` over themselves.
+    pub fn write_again(&self, offset: u64) -> io::Result<()> {
+        let position = self.marks.iter().rfind(|(marked, _)| *marked < offset).map_or(0, |(_, position)| *position);
+        let records = Cursor::new(self.file.clone(), position).take(self.size - position);
+        let mut records = BufReader::with_capacity(MARK_EVERY_BYTES as usize, records);
+        io::copy(&mut records, &mut Cursor::new(self.file.clone(), position)).map(drop)
     }
 
     /// Forgets all from `size` on.

@@ -18,7 +18,7 @@ pub struct Volume {
 impl Volume {
     /// Locks the folder, and gives it an identity if it has none.
     pub fn claim(path: &Path) -> io::Result<Volume> {
-        let folder = Arc::new(Directory::make(path)?.lock()?);
+        let folder = Arc::new(Directory::open(path)?.lock()?);
         let stored = match std::fs::read(folder.path(ID_FILE)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             other => other.map_err(at(&folder.path(ID_FILE)))?,

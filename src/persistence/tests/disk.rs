@@ -1,6 +1,6 @@
 //! A disk in memory that can fill up, fail, and lose what was not synced.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -37,7 +37,18 @@ struct Change {
 struct Content {
     cached: Vec<u8>,
     durable: Vec<u8>,
+    /// As on Linux, what a failed sync left out stays in the cache, and reaches the disk only if it is written again.
+    dropped: BTreeSet<usize>,
     reserved_until: usize,
+}
+
+impl Content {
+    /// What a sync would leave on the disk.
+    fn flushed(&self) -> Vec<u8> {
+        let mut bytes = self.cached.clone();
+        self.dropped.range(..self.cached.len()).for_each(|&at| bytes[at] = self.durable.get(at).copied().unwrap_or(0));
+        bytes
+    }
 }
 
 struct Handle(Disk, usize);
@@ -82,7 +93,10 @@ impl State {
             change.apply(&mut self.durable_names);
         }
         self.names = self.durable_names.clone();
-        for Content { cached, durable, .. } in &mut self.files {
+        for file in &mut self.files {
+            file.cached = file.flushed();
+            file.dropped.clear();
+            let Content { cached, durable, .. } = file;
             let (short, long) = (cached.len().min(durable.len()), cached.len().max(durable.len()));
             durable.resize([short, long, luck.usize(short..=long)][luck.usize(..3)], 0);
             for (stored, block) in durable.chunks_mut(BLOCK_BYTES).zip(cached.chunks(BLOCK_BYTES)) {
@@ -158,10 +172,13 @@ impl File for Handle {
         state.step()?;
         let is_full = state.is_full;
         let file = &mut state.files[self.1];
-        assert_eq!(position, file.cached.len() as u64, "files are only appended to");
-        let room = if is_full { file.reserved_until.saturating_sub(file.cached.len()) } else { usize::MAX };
+        let (position, size) = (position as usize, file.cached.len());
+        let room = if is_full { file.reserved_until.max(size) - position } else { usize::MAX };
         let count = bytes.len().min(room).min(100.max(bytes.len() / 2));
-        file.cached.extend(&bytes[..count]);
+        let (again, new) = bytes[..count].split_at(count.min(size - position));
+        assert!(file.cached[position..].starts_with(again), "no byte of a file ever changes");
+        file.cached.extend(new);
+        file.dropped.retain(|at| !(position..position + count).contains(at));
         if count == 0 { Err(io::ErrorKind::StorageFull.into()) } else { Ok(count) }
     }
 
@@ -185,11 +202,13 @@ impl File for Handle {
     fn sync(&self) -> io::Result<()> {
         let mut state = self.0.state();
         state.step()?;
-        if std::mem::take(&mut state.fails_next_sync) {
+        let fails = std::mem::take(&mut state.fails_next_sync);
+        let file = &mut state.files[self.1];
+        if fails {
+            file.dropped.extend((0..file.cached.len()).filter(|&at| file.durable.get(at) != file.cached.get(at)));
             return Err(io::Error::other("input/output error"));
         }
-        let file = &mut state.files[self.1];
-        file.durable.clone_from(&file.cached);
+        file.durable = file.flushed();
         Ok(())
     }
 }

@@ -139,6 +139,18 @@ fn a_log_is_whole_after_a_clean_stop_with_always_or_in_the_same_boot() {
 }
 
 #[test]
+fn a_restart_does_not_trust_what_a_failed_sync_left_in_the_cache() {
+    let (disk, _, mut log) = started(SMALL);
+    let data = append(&mut log, 3);
+    disk.state().fails_next_sync = true;
+    log.sync_now().unwrap_err();
+    let log = inspect(&disk, BOOT).unwrap().resume(context()).unwrap();
+    assert_eq!(log.synced_offset(), data.len() as u64);
+    disk.state().cut_power(&mut fastrand::Rng::with_seed(1));
+    assert_eq!(load(&inspect(&disk, OTHER_BOOT).unwrap()), data);
+}
+
+#[test]
 fn a_full_disk_is_noticed_while_executed_writes_still_fit() {
     let (disk, _, mut log) = started(SMALL);
     disk.state().is_full = true;

@@ -6,7 +6,8 @@ use std::path::Path;
 
 use super::rules::{RuleError, Rules};
 use super::{Acl, DEFAULT_USER, check_user_name, starts_with_all_channels};
-use crate::server::config::{Config, DeclaredUser, replace_file, text};
+use crate::persistence::replace_file;
+use crate::server::config::{Config, DeclaredUser, text};
 
 impl Acl {
     /// Replaces all users, or changes nothing. Users that stay keep their connections.

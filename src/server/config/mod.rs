@@ -17,7 +17,6 @@ mod table;
 pub mod text;
 
 pub use choices::*;
-pub(super) use rewrite::replace_file;
 pub use setting::{Setting, check_setting};
 pub use structured::*;
 pub use table::Config;

@@ -15,7 +15,11 @@ use crate::server::config::AppendFsync;
 
 impl Server {
     pub(super) fn log_folder_path(&self) -> PathBuf {
-        self.config.dir.join(&self.config.appenddirname).join(format!("{}.replistore", self.config.appendfilename))
+        self.config.dir.join(&self.config.appenddirname).join(self.log_folder_name())
+    }
+
+    fn log_folder_name(&self) -> String {
+        format!("{}.replistore", self.config.appendfilename)
     }
 
     pub(super) fn log_folder(&mut self) -> io::Result<Arc<LogFolder>> {
@@ -24,7 +28,10 @@ impl Server {
         }
         let folder = match self.disk.logging.folder.clone() {
             Some(folder) => folder,
-            None => LogFolder::new(Arc::new(Directory::make(&self.log_folder_path())?.lock()?), Limits::default())?,
+            None => {
+                let parent = Directory::open(&self.config.dir)?.subfolder(&self.config.appenddirname)?;
+                LogFolder::new(Arc::new(parent.subfolder(&self.log_folder_name())?.lock()?), Limits::default())?
+            }
         };
         Ok(self.disk.logging.folder.insert(folder).clone())
     }

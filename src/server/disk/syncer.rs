@@ -4,7 +4,7 @@ use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use crate::persistence::{Job, Outcome};
-use crate::server::background::Mailbox;
+use crate::server::background::{Mailbox, spawn};
 
 pub struct Syncer {
     jobs: Sender<Job>,
@@ -16,7 +16,7 @@ impl Syncer {
     /// The mailbox only wakes the loop: outcomes have their own channel so that a stopping server can wait for them.
     pub fn start(mailbox: Mailbox) -> io::Result<Syncer> {
         let ((jobs, queue), (done, outcomes)) = (channel::<Job>(), channel());
-        std::thread::Builder::new().name("syncer".into()).spawn(move || {
+        spawn("syncer", move || {
             for job in queue {
                 if done.send(job.run()).is_ok() {
                     mailbox.wake();
