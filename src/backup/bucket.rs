@@ -8,6 +8,7 @@ use anyhow::{Context, anyhow, ensure};
 use futures::StreamExt;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::azure::MicrosoftAzureBuilder;
+use object_store::client::{HttpError, HttpErrorKind};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{
     BackoffConfig, Certificate, ClientOptions, Error, GetOptions, GetRange, MultipartUpload, ObjectStore,
@@ -19,6 +20,8 @@ use super::url::{Service, Url};
 
 const LONGEST_CAUSE: usize = 600;
 const DENIED: &str = "access was denied; check the credentials, and that they may read, write and delete there";
+const TOO_SLOW: &str =
+    "check the endpoint and the network; each request, even with a whole part, gets half of --patience";
 
 #[derive(clap::Args)]
 #[group(id = "bucket")]
@@ -140,7 +143,8 @@ impl Options {
 
     fn client(&self, credentials: Option<&mut Credentials>) -> anyhow::Result<ClientOptions> {
         let is_plain = self.endpoint.as_ref().is_some_and(|endpoint| endpoint.starts_with("http://"));
-        // A download takes as long as it takes, so only silence is limited, to leave time for a second try.
+        // The read timeout limits each silence of a download, but all of a request up to its answer, and so the sending
+        // of a part. Half the patience leaves time for a second try.
         let mut options = ClientOptions::new()
             .with_timeout_disabled()
             .with_read_timeout(self.patience() / 2)
@@ -200,7 +204,7 @@ impl Bucket {
     pub async fn delete(&self, file: &Url) -> anyhow::Result<()> {
         // The same request with no path would delete an empty bucket.
         ensure!(!file.path.as_ref().is_empty(), "{file} is a bucket, not a file");
-        match self.store.delete(&file.path).await {
+        match repeat_if_cut_off(async || self.store.delete(&file.path).await).await {
             Ok(()) | Err(Error::NotFound { .. }) => Ok(()),
             Err(error) => Err(self.explain("delete", file, &error)),
         }
@@ -220,9 +224,27 @@ impl Bucket {
             Error::PermissionDenied { .. } | Error::Unauthenticated { .. } => DENIED,
             // The library does not classify the errors of some requests.
             _ if ["401 Unauthorized", "403 Forbidden"].iter().any(|status| cause.contains(status)) => DENIED,
+            _ if transport_failure(error) == Some(HttpErrorKind::Timeout) => TOO_SLOW,
             _ => "check the endpoint, the region and the network",
         };
         anyhow!("cannot {verb} {file} ({}): {advice}", gist(&cause))
+    }
+}
+
+fn transport_failure(error: &Error) -> Option<HttpErrorKind> {
+    let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
+    causes.find_map(|cause| cause.downcast_ref().map(HttpError::kind))
+}
+
+/// The library does not repeat a deletion that may have arrived, though that does no harm here.
+pub async fn repeat_if_cut_off(mut delete: impl AsyncFnMut() -> Result<(), Error>) -> Result<(), Error> {
+    match delete().await {
+        Err(error)
+            if matches!(transport_failure(&error), Some(HttpErrorKind::Timeout | HttpErrorKind::Interrupted)) =>
+        {
+            delete().await
+        }
+        outcome => outcome,
     }
 }
 

@@ -47,7 +47,7 @@ pub async fn upload(
     let mut stopped = pin!(stopped);
     let name = format!("{name}-{}-{:08x}.rdb", Timestamp::now().strftime("%Y%m%dT%H%M%SZ"), fastrand::u32(..));
     let (bucket, file) = (to.open()?, to.url.join(&name)?);
-    // The server is not troubled until the bucket has let us in.
+    // The server is not troubled until the bucket has let us in, though Azure is first asked with the first part.
     let parts = unless(&mut stopped, bucket.begin_upload(&file)).await?;
     let mut upload = Upload { bucket, file, parts, sending: JoinSet::new(), stage: Stage::Sending };
     let outcome = unless(stopped, upload.run(from, to.patience(), name)).await;
@@ -113,9 +113,12 @@ impl Upload {
         self.send(part).await?;
         self.wait_until_at_most(0).await?;
         self.stage = Stage::Completing;
-        self.parts.complete().await.map_err(|error| self.bucket.explain("write", &self.file, &error))?;
-        self.stage = Stage::Verifying;
-        self.verify(&tally).await?;
+        let completed = self.parts.complete().await.map_err(|error| self.bucket.explain("write", &self.file, &error));
+        if completed.is_ok() {
+            self.stage = Stage::Verifying;
+        }
+        // If an answer was lost, the request was repeated for an upload that had become the file, and was refused.
+        self.verify(&tally).await.or_else(|unverified| completed.and(Err(unverified)))?;
         Ok(Receipt { file: name, bytes: tally.bytes, sha256: tally.sha256(), offset, from_replica, taken_at })
     }
 
@@ -154,7 +157,8 @@ impl Upload {
             self.bucket.delete(&self.file).await?;
         }
         if self.stage != Stage::Verifying {
-            self.parts.abort().await.map_err(|error| self.bucket.explain("abort", &self.file, &error))?;
+            let aborted = bucket::repeat_if_cut_off(async || self.parts.abort().await).await;
+            aborted.map_err(|error| self.bucket.explain("abort", &self.file, &error))?;
         }
         Ok(())
     }
@@ -164,7 +168,8 @@ impl Upload {
 /// snapshot turns out larger still.
 fn part_size(memory: u64, index: u64) -> usize {
     const EVEN_PARTS: u64 = MOST_PARTS * 8 / 10;
-    const LARGEST_EVEN_PART: u64 = 256 << 20;
+    // Sixteen times this is the largest block that Azure takes.
+    const LARGEST_EVEN_PART: u64 = 250 << 20;
     let even = (memory / (EVEN_PARTS / 2)).clamp(SMALLEST_PART, LARGEST_EVEN_PART);
     (even << (index + 1).saturating_sub(EVEN_PARTS).div_ceil(500).min(4)) as usize
 }
@@ -199,7 +204,7 @@ mod tests {
     fn the_parts_hold_five_times_the_memory_of_any_server() {
         for memory in [0, 1 << 30, 32 << 30, 100 << 30, 1000 << 30] {
             let sizes: Vec<u64> = (0..MOST_PARTS).map(|index| part_size(memory, index) as u64).collect();
-            assert!(sizes.iter().all(|size| (5 << 20..=4 << 30).contains(size)));
+            assert!(sizes.iter().all(|size| (5 << 20..=4000 << 20).contains(size)));
             assert!(sizes.iter().sum::<u64>() >= 5 * memory);
             let even: u64 = sizes.iter().take_while(|&&size| size == sizes[0]).sum();
             assert!(even >= memory * 19 / 10, "{memory}");

@@ -134,6 +134,34 @@ fn a_file_that_reads_back_wrong_fails_the_upload_and_is_deleted() {
 }
 
 #[test]
+fn an_upload_whose_last_answer_was_lost_is_kept_if_it_reads_back() {
+    let bucket = Bucket::s3();
+    let dump = "REDIS0010\0\0\0\0\0\0\0\0";
+    let greeting = format!("$0\r\n\r\n+OK\r\n+FULLRESYNC {} 7\r\n${}\r\n{dump}", "a".repeat(40), dump.len());
+    let source = scripted(vec![greeting.into()]);
+    let store = scripted(vec![
+        http("200 OK", "<R><UploadId>1</UploadId></R>"),
+        http("200 OK", ""),
+        http("503 Service Unavailable", ""),
+        http("404 Not Found", "<Error><Code>NoSuchUpload</Code></Error>"),
+        http("200 OK", dump),
+    ]);
+    let receipt = bucket.spawn_upload(store.number(), source.number(), &[]).receipt();
+    assert_eq!(receipt.sha256, data::sha256(dump.as_bytes()));
+}
+
+#[test]
+fn a_deletion_that_gets_no_answer_is_repeated_and_the_limit_is_named() {
+    let bucket = Bucket::s3();
+    let delete = |replies| {
+        let store = scripted(replies);
+        bucket.spawn(store.number(), "s3://backups/file", &["delete", "--patience", "6"]).finish()
+    };
+    assert_eq!(delete(vec![Vec::new(), http("204 No Content", "")]).unwrap(), "s3://backups/file is gone");
+    assert_fails(delete(vec![Vec::new(); 2]), "gets half of --patience");
+}
+
+#[test]
 fn mistakes_are_named_before_the_server_is_troubled() {
     let (bucket, source) = (Bucket::s3(), Server::start(&[]));
     let from = ["upload", "--from", &format!("127.0.0.1:{}", source.port())];
