@@ -23,6 +23,8 @@ pub struct Reply {
     /// Each string with the place in `bytes` where it belongs, which is between its header and its line end.
     shared: VecDeque<(usize, Arc<Vec<u8>>)>,
     shared_bytes: usize,
+    /// How far below [`MAX_BYTES`] the buffer overflows.
+    lowered_by: usize,
 }
 
 /// The place of an aggregate whose length is not known yet. Finish inner ones first.
@@ -147,7 +149,13 @@ impl Reply {
     /// Whether the buffer is past its limit. A command whose reply can outgrow the data must check this as it goes.
     #[inline]
     pub fn is_overflowing(&self) -> bool {
-        self.len() > MAX_BYTES
+        self.len() + self.lowered_by > MAX_BYTES
+    }
+
+    /// Has the buffer overflow at this size, instead of the largest that any may have.
+    #[inline]
+    pub fn set_ceiling(&mut self, bytes: Option<usize>) {
+        self.lowered_by = bytes.map_or(0, |bytes| MAX_BYTES.saturating_sub(bytes));
     }
 
     /// Appends bytes that are RESP already.

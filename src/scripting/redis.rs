@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use mlua::{Lua, Result, Table, Value};
 
-use super::native::{Arguments, Module, Output, Raised, as_number};
+use super::native::{Arguments, Module, OUT_OF_MEMORY, Output, Raised, as_number};
 use super::stack::Words;
 use super::vm::State;
 use super::{convert, number};
@@ -92,8 +92,10 @@ fn call(lua: &Lua, state: &State, words: Words) -> Result<Value> {
     state.poll()?;
     let mut reply = state.reply.take();
     reply.set_resp3(state.resp3.get());
+    reply.set_ceiling(Some(state.memory_limit.get()));
     with_command(state, words, |host, command| host.call(command, &mut reply))?;
     let value = match reply.bytes() {
+        _ if reply.is_overflowing() => Err(Raised::Message(OUT_OF_MEMORY.into()).into()),
         [b'-', error @ ..] => Err(Raised::Reply(error.trim_ascii_end().into()).into()),
         mut bytes @ [b':', ..] => convert::from_reply(lua, &mut bytes),
         mut bytes => state.make_values(lua, bytes.len(), || convert::from_reply(lua, &mut bytes)),

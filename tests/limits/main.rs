@@ -3,7 +3,9 @@
 #[path = "../support/mod.rs"]
 mod support;
 
-use support::{Kind, Server, eventually_eq};
+use std::process::Command;
+
+use support::{Kind, Server, encode, eventually, eventually_eq};
 
 /// A server that the system stops if it ever takes a gigabyte of writable memory.
 fn capped(flags: &[&str]) -> Server {
@@ -88,4 +90,135 @@ fn idle_clients_cost_little() {
     assert!(each < 2048, "{each} bytes a client");
     drop(clients);
     eventually_eq(|| server.info("clients").number("connected_clients"), 1);
+}
+
+#[test]
+fn a_stranger_gets_ten_arguments_and_a_megabyte() {
+    let server = capped(&["--requirepass", "secret"]);
+    server.client().call(&["ECHO"; 10]).assert_error("wrong number of arguments");
+    server.client().call(&["ECHO"; 11]).assert_error("unauthenticated multibulk length");
+    // Its unread refusals hold its requests back, and those may not pile up.
+    let (mut client, requests) = (server.client(), encode(&["GET", "k"]).repeat(10_000));
+    assert!((0..200).any(|_| std::io::Write::write_all(client.stream().get_mut(), &requests).is_err()));
+    assert!(used_memory(&server) < 32 << 20);
+}
+
+#[test]
+fn a_hard_output_limit_stops_one_huge_reply_as_it_grows() {
+    let server = capped(&["--client-output-buffer-limit", "normal 4mb 0 0"]);
+    let mut client = server.client();
+    client.call(&["SET", "k", &"x".repeat(1 << 20)]);
+    for _ in 0..3 {
+        assert_eq!(client.run("MGET k k k").items().len(), 3);
+    }
+    client.send(&format!("MGET{}", " k".repeat(3000)));
+    assert!(client.is_closed());
+    assert_eq!(server.info("stats").number("client_output_buffer_limit_disconnections"), 1);
+}
+
+#[test]
+fn a_reply_to_a_script_stops_at_the_scripts_memory_limit() {
+    let server = capped(&["--lua-memory-limit", "8mb"]);
+    let mut client = server.client();
+    client.call(&["SET", "k", &"x".repeat(1 << 20)]);
+    let request = [&["EVAL", "return #redis.call('mget', unpack(KEYS))", "3000"], &["k"; 3000][..]].concat();
+    client.call(&request).assert_error("lua-memory-limit");
+}
+
+#[test]
+fn a_monitor_that_does_not_read_is_dropped() {
+    let server = capped(&["--maxmemory", "32mb"]);
+    let (mut monitor, mut client, value) = (server.client(), server.client(), "x".repeat(100_000));
+    monitor.ok("MONITOR");
+    assert!((0..1000).any(|_| {
+        assert_eq!(client.call(&["SET", "k", &value]), "OK");
+        client.info("stats").number("client_output_buffer_limit_disconnections") == 1
+    }));
+}
+
+#[test]
+fn small_requests_for_huge_results_are_refused() {
+    let server = capped(&[]);
+    server.client().pipeline(["SADD set a", "HSET hash a 1", "ZADD sorted 1 a", "SETRANGE text 100000 x"]);
+    for request in ["SRANDMEMBER set", "HRANDFIELD hash", "ZRANDMEMBER sorted"] {
+        server.run(&format!("{request} -1000000000")).assert_error("out of range");
+    }
+    server.run("LCS text text").assert_error("proto-max-bulk-len");
+}
+
+#[test]
+fn names_and_prefixes_are_taken_up_to_their_limit() {
+    let server = capped(&[]);
+    for command in ["CLIENT SETNAME", "CLIENT SETINFO lib-name", "CLIENT SETINFO lib-ver"] {
+        assert_eq!(server.run(&format!("{command} {}", "n".repeat(4096))), "OK");
+        server.run(&format!("{command} {}", "n".repeat(4097))).assert_error("longer than 4096");
+    }
+    let track = |count| {
+        let prefixes: String = (0..count).map(|number| format!(" PREFIX {number}:")).collect();
+        server.run(&format!("CLIENT TRACKING ON BCAST{prefixes}"))
+    };
+    assert_eq!(track(1024), "OK");
+    track(1025).assert_error("1024 prefixes");
+}
+
+#[test]
+fn records_about_clients_are_bounded() {
+    let server = capped(&["--slowlog-log-slower-than", "0", "--slowlog-max-len", "3", "--acllog-max-len", "3"]);
+    let (mut client, long) = (server.client(), "x".repeat(5000));
+    for number in 0..200 {
+        client.call(&["EVAL", "return {err = ARGV[1]}", "0", &format!("CODE{number} failed")]);
+        client.call(&["AUTH", &format!("{number}{long}"), "wrong"]);
+    }
+    assert_eq!(client.run("INFO errorstats").text().matches("errorstat_").count(), 128);
+    let refusals = client.run("ACL LOG");
+    assert_eq!(refusals.items().len(), 3);
+    let longest = |texts: &[support::Reply]| {
+        texts.iter().filter(|it| matches!(it, support::Reply::Bulk(_))).map(|it| it.bytes().len()).max().unwrap()
+    };
+    assert_eq!(longest(refusals.items()[0].items()), 1024);
+
+    client.call(&[&["DEL"], &[long.as_str(); 100][..]].concat());
+    let slow = client.run("SLOWLOG GET");
+    let arguments = slow.items()[0].items()[3].items();
+    assert!(slow.items().len() == 3 && arguments.len() == 32 && longest(arguments) < 160);
+}
+
+#[test]
+fn a_configuration_cannot_grow_without_end() {
+    let refusal = |launch: support::Launch| launch.stopped().fail_to_start();
+    let of = |config: &str| Server::of(Kind::Replistore).config(config);
+    assert!(refusal(of("databases 65537")).contains("between 1 and 65536"));
+
+    let huge = of("include data/huge").file("huge", "").stopped();
+    std::fs::File::options().write(true).open(huge.dir().join("huge")).unwrap().set_len(1 << 32).unwrap();
+    assert!({ huge }.fail_to_start().contains("larger than 64 MiB"));
+
+    let link = |launch: support::Launch, at: u8| launch.file(&at.to_string(), format!("include data/{}", at + 1));
+    assert!(refusal((0..20).fold(of("include data/0"), link)).contains("nested more than 16 deep"));
+    assert!(refusal(of(&"include data/empty\n".repeat(1001)).file("empty", "")).contains("more than 1000 files"));
+}
+
+/// In a network namespace of its own, where loopback also has an address that does not look like loopback's.
+#[test]
+fn protected_mode_admits_others_only_once_there_is_a_password() {
+    const OTHER: &str = "192.0.2.1";
+    let script = format!("ip link set lo up && ip address add {OTHER} dev lo && exec \"$@\"");
+    let isolated = ["unshare", "--map-root-user", "--net", "sh", "-c", &script, "sh"];
+    let mut server =
+        Server::of(Kind::Replistore).flags(&["--bind", "127.0.0.1", OTHER]).wrapped_in(&isolated).stopped();
+    server.spawn();
+    server.wait_for_log("Ready to accept connections");
+    let ask = |host: &str, request: &str| {
+        let (pid, port) = (server.pid(), server.port());
+        let line =
+            format!("--target {pid} --user --net --preserve-credentials redis-cli -h {host} -p {port} {request}");
+        let output = Command::new("nsenter").args(line.split(' ')).output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    // The refusal can be lost to the reset that follows it.
+    eventually("it is refused", || ask(OTHER, "SET k 1").contains("DENIED Replistore is running in protected mode"));
+    assert_eq!(ask("127.0.0.1", "DBSIZE"), "0\n");
+    ask("127.0.0.1", "CONFIG SET protected-mode no");
+    assert_eq!(ask(OTHER, "CONFIG SET protected-mode yes requirepass secret"), "OK\n");
+    assert!(ask(OTHER, "PING").starts_with("NOAUTH"));
 }

@@ -85,14 +85,23 @@ impl Server {
     /// Comes before running commands for a client.
     pub fn open_hold(&mut self, key: ClientKey) {
         let client = &mut self.clients[key];
+        let hard = self.config.client_output_buffer_limit.normal.hard as usize;
+        if hard > 0 && client.peer == Peer::Normal && client.subscriptions.is_empty() {
+            // One command can ask for gigabytes, so the limit must stop its reply as it grows.
+            client.out.set_ceiling(Some(client.output.sent + hard));
+        }
         client.output.opened = Some(client.out.len());
         (client.output.saw_data, client.output.saw_write) = (false, false);
     }
 
     /// Holds the replies written since [`Server::open_hold`], if they are not safe to send yet.
     pub fn close_hold(&mut self, key: ClientKey) {
+        if self.clients[key].out.is_overflowing() {
+            self.enforce_output_limit(key);
+        }
         let (confirmed, stored) = self.safe_offsets();
         let client = &mut self.clients[key];
+        client.out.set_ceiling(None);
         let Some(position) = client.output.opened.take() else { return };
         let last = client.output.holds.back().copied().unwrap_or_default();
         let hold = Hold {
