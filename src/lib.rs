@@ -37,6 +37,7 @@ mod local;
 
 mod cli;
 
+#[cfg(not(fuzzing))]
 pub use cli::main;
 
 #[cfg(any(test, fuzzing))]

@@ -8,7 +8,8 @@
 //! - Exceed the memory limit. It binds the interpreter's heap and, separately, each buffer filled on a script's behalf:
 //!   a small table that refers to itself many times can describe a huge output.
 //! - Overflow the native stack: every recursion over a script's data has a depth limit.
-//! - Survive being stopped: every way to catch an error raises that one again.
+//! - Survive being stopped: every way to catch an error raises that one again, and no native function works for
+//!   long without asking.
 
 mod bit;
 mod cache;
@@ -20,6 +21,7 @@ mod libraries;
 mod loan;
 mod native;
 mod number;
+mod patterns;
 mod random;
 mod redis;
 mod stack;

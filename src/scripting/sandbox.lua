@@ -4,13 +4,11 @@
 -- refuses assignment. The few functions that ignore metatables are wrapped to know about views.
 local native = ...
 
-local error, next, pairs, pcall, rawget, rawset, setmetatable, tonumber, type, unpack, xpcall =
-  error, next, pairs, pcall, rawget, rawset, setmetatable, tonumber, type, unpack, xpcall
+local error, next, pairs, pcall, rawget, rawset, select, setmetatable, tonumber, type, unpack, xpcall =
+  error, next, pairs, pcall, rawget, rawset, select, setmetatable, tonumber, type, unpack, xpcall
 local caught, compile, locate, stopped = native.caught, native.compile, native.locate, native.stopped
 
 local READ_ONLY = "Attempt to modify a readonly table"
--- The pattern matcher recurses once per item, on the native stack and with no limit of its own.
-local MAX_PATTERN_LENGTH = 8192
 
 -- The real table behind each view.
 local behind = {}
@@ -81,24 +79,45 @@ end
 
 -- Catching errors. `caught` turns an error from Rust into a Lua value, or raises it again if the script was stopped.
 
+-- Lua's `pcall` and `xpcall` write past their stack frame when the results fill it, so many results cross in a table.
+local function box(...)
+  local count = select("#", ...)
+  if count < 16 then return false, ... end
+  return { count = count, ... }
+end
+
+local function call_boxed(...)
+  return box((...)(select(2, ...)))
+end
+
+local function succeed(boxed, ...)
+  if boxed then return true, unpack(boxed, 1, boxed.count) end
+  return true, ...
+end
+
 local function after_pcall(ok, ...)
-  if ok then return true, ... end
+  if ok then return succeed(...) end
   local failure = caught((...))
   local message = type(failure) == "table" and rawget(failure, "err")
   return false, type(message) == "string" and message or failure
 end
 
-local function after_catch(ok, ...)
+local function after_xpcall(ok, ...)
+  if ok then return succeed(...) end
+  return false, caught((...))
+end
+
+local function after_resume(ok, ...)
   if ok then return true, ... end
   return false, caught((...))
 end
 
 function globals.pcall(...)
-  return after_pcall(pcall(...))
+  return after_pcall(pcall(call_boxed, ...))
 end
 
 function globals.xpcall(body, handler)
-  return after_catch(xpcall(body, function(failure)
+  return after_xpcall(xpcall(function() return call_boxed(body) end, function(failure)
     -- The instruction hook is off while its own error is handled, so a script's handler could loop for ever.
     if stopped() then return failure end
     return handler(caught(failure))
@@ -107,7 +126,7 @@ end
 
 local resume = coroutine.resume
 function coroutine.resume(...)
-  return after_catch(resume(...))
+  return after_resume(resume(...))
 end
 
 -- Loading code: source only. `load` gathers its pieces first, since the parser is unsafe while a reader runs.
@@ -139,36 +158,6 @@ function globals.unpack(t, first, last)
   return unpack(t, first, last)
 end
 
-local function check_pattern(pattern)
-  if type(pattern) == "string" and #pattern > MAX_PATTERN_LENGTH then
-    error("pattern is longer than " .. MAX_PATTERN_LENGTH .. " bytes", 0)
-  end
-end
-
-local find, gmatch, gsub, match = string.find, string.gmatch, string.gsub, string.match
-
-function string.find(text, pattern, start, plain)
-  if not plain then check_pattern(pattern) end
-  return find(text, pattern, start, plain)
-end
-
-function string.gmatch(text, pattern)
-  check_pattern(pattern)
-  return gmatch(text, pattern)
-end
-
-function string.gsub(text, pattern, replacement, count)
-  check_pattern(pattern)
-  return gsub(text, pattern, replacement, count)
-end
-
-function string.match(text, pattern, start)
-  check_pattern(pattern)
-  return match(text, pattern, start)
-end
-
-string.gfind = string.gmatch
-
 local collectgarbage = collectgarbage
 function globals.collectgarbage(option, amount)
   -- These would change the collector for every later script.
@@ -178,6 +167,58 @@ function globals.collectgarbage(option, amount)
   end
   return collectgarbage(option, amount)
 end
+
+-- Patterns. Calls back into a script are made here, so that its errors pass through unchanged.
+
+local next_match, substitute, text_and_pattern, sub = native.next_match, native.gsub, native.gmatch, string.sub
+
+-- Where to look after a match. An empty one must not be found again.
+local function after(first, last)
+  return last < first and first + 1 or last + 1
+end
+
+function string.gmatch(...)
+  local text, pattern = text_and_pattern(...)
+  local from = 1
+  local function advance(first, last, ...)
+    if not first then return end
+    from = after(first, last)
+    return ...
+  end
+  return function() return advance(next_match(text, pattern, from, false)) end
+end
+
+local function replacement_for(replacement, first, last, ...)
+  if not first then return end
+  if type(replacement) == "table" then return first, last, replacement[...] end
+  return first, last, (replacement(...))
+end
+
+function string.gsub(...)
+  local text, pattern, replacement, most = ...
+  if type(replacement) ~= "function" and type(replacement) ~= "table" then return substitute(...) end
+  -- Making no replacement checks the other arguments.
+  text = substitute(text, pattern, "", (most == nil or tonumber(most)) and 0 or most)
+  most = tonumber(most) or 1 / 0
+  if sub(pattern, 1, 1) == "^" and most > 1 then most = 1 end
+  local pieces, copied, from, count = {}, 1, 1, 0
+  while count + 1 <= most do
+    local first, last, value = replacement_for(replacement, next_match(text, pattern, from, true))
+    if not first then break end
+    if value then
+      if type(value) ~= "string" and type(value) ~= "number" then
+        error("invalid replacement value (a " .. type(value) .. ")")
+      end
+      pieces[#pieces + 1] = sub(text, copied, first - 1) .. value
+      copied = last + 1
+    end
+    from, count = after(first, last), count + 1
+  end
+  pieces[#pieces + 1] = sub(text, copied)
+  return concat(pieces), count
+end
+
+string.find, string.match, string.gfind = native.find, native.match, string.gmatch
 
 -- Libraries
 
@@ -205,19 +246,18 @@ end
 
 local function run_script(script, keys, arguments)
   globals.KEYS, globals.ARGV = keys, arguments
-  local ok, result = xpcall(script, note_position)
+  local ok, result = xpcall(function() return (script()) end, note_position)
   globals.KEYS, globals.ARGV = nil, nil
   return ok, result
 end
 
 local function run_function(callback, keys, arguments)
-  local ok, result = xpcall(function() return callback(keys, arguments) end, note_position)
-  return ok, result
+  return xpcall(function() return (callback(keys, arguments)) end, note_position)
 end
 
 local function run_library(library)
   environment_metatable.__index = load_time_globals
-  local ok, result = pcall(library)
+  local ok, result = pcall(function() library() end)
   environment_metatable.__index = globals
   return ok, result
 end

@@ -107,6 +107,11 @@ fn a_stopped_script_cannot_carry_on() {
             "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
             "while true do pcall(coroutine.wrap(function() while true do end end)) end",
             "load(function() while true do end end)",
+            "return ('a'):rep(99):find(('a*'):rep(99) .. 'b')",
+            "pcall(string.match, ('a'):rep(99), ('.-'):rep(99) .. 'b')",
+            "for _ in ('('):rep(1e6):gmatch('%b()') do end",
+            "return ('a'):rep(1e6):gsub('(a*)%1b', '')",
+            "return ('a'):rep(1e6):gsub('[' .. ('b'):rep(8000) .. ']', {})",
             "local t = {} for i = 1, 60 do t = {t, t} end return cjson.encode(t)",
             "local t = {} for i = 1, 60 do t = {t, t} end return t",
         ],
@@ -184,6 +189,20 @@ fn any_number_of_arguments_is_taken_or_refused() {
             let reply = run_for(&mut scripts, &source, usize::MAX);
             assert!(!reply.starts_with('-') || (count > 7900 && reply.contains("too many")), "{source}: {reply}");
         }
+    }
+}
+
+#[test]
+fn any_number_of_results_crosses_a_protected_call() {
+    for count in [15, 16, 19, 20, 21, 40, 5000] {
+        let many = format!("local function many() return ('1'):rep({count}):byte(1, -1) end");
+        let sources = [
+            format!("{many} return select('#', pcall(many)) - 1"),
+            format!("{many} return select('#', xpcall(many, error)) - 1"),
+            format!("{many} return select('#', coroutine.resume(coroutine.create(many))) - 1"),
+            format!("{many} return {count}, many()"),
+        ];
+        assert_each_gives(&format!(":{count}\r"), usize::MAX, &sources.each_ref().map(String::as_str));
     }
 }
 

@@ -10,7 +10,7 @@ use mlua::{Function, HookTriggers, Lua, LuaOptions, RegistryKey, Result, StdLib,
 use super::libraries::Registration;
 use super::loan::Loan;
 use super::native::{Module, OUT_OF_MEMORY, Raised, position};
-use super::{Flags, Host, bit, cjson, cmsgpack, convert, libraries, random, redis, stack, struct_library};
+use super::{Flags, Host, bit, cjson, cmsgpack, convert, libraries, patterns, random, redis, stack, struct_library};
 use crate::resp::Reply;
 
 /// The chunk name of `sandbox.lua`.
@@ -108,6 +108,7 @@ impl Vm {
 
         let native = sandbox_support(&lua, &state)?;
         random::define(&native)?;
+        patterns::define(&native)?;
         let libraries = [
             ("redis", redis::for_scripts(&lua, &state)?),
             ("cjson", cjson::open(&lua, &state)?),

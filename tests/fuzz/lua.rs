@@ -1,4 +1,4 @@
-//! The libraries that scripts use to read and write data. The checks themselves are in `codecs.lua`.
+//! The libraries that scripts use to read data. Most of each check is in `codecs.lua` or `patterns.lua`.
 
 use super::{Check, owned};
 use crate::resp::Reply;
@@ -24,11 +24,23 @@ pub const CHECKS: &[Check] = &[
         run: |input| call("struct", input),
         seeds: || owned(&[">bHi3 <I2l|0123456789abcdef", "!4Bc0xfsd|\x02abx0123a\0..01234567", "c3T|abc01234567"]),
     },
+    Check {
+        run: pattern,
+        seeds: || {
+            owned(&[
+                "^(%a+)%s*=%s*(.-)()$|key = a value|%2%1%3%%|1",
+                "[^%d_-][]a-c]?%f[%w]%b()|x_a(b(c)) y|%0|",
+                "(%l)%1*%U%p%c%x%z?|ab aaa.\tf||/",
+                "a|banana|o|2",
+            ])
+        },
+    },
 ];
 
 const MEMORY_LIMIT: usize = 16 << 20;
 
-struct NoServer;
+/// Stops a script that has been polled this often.
+struct NoServer(usize);
 
 impl Host for NoServer {
     fn call(&mut self, _: &[&[u8]], _: &mut Reply) {
@@ -40,19 +52,39 @@ impl Host for NoServer {
     }
 
     fn should_stop(&mut self) -> bool {
-        false
+        self.0 = self.0.saturating_sub(1);
+        self.0 == 0
     }
 }
 
-fn compile() -> Program {
+fn compile(source: &str) -> Program {
     let mut scripts = Scripts::default();
-    let sha = scripts.load(include_bytes!("codecs.lua"), true, MEMORY_LIMIT).unwrap();
+    let sha = scripts.load(source.as_bytes(), true, MEMORY_LIMIT).unwrap();
     scripts.prepare(sha, MEMORY_LIMIT).unwrap().unwrap()
 }
 
 fn call(check: &str, input: &[u8]) -> bool {
-    thread_local!(static PROGRAM: Program = compile());
-    let reply = PROGRAM.with(|program| program.run(&mut NoServer, &[check.as_bytes()], &[input], false));
+    thread_local!(static PROGRAM: Program = compile(include_str!("codecs.lua")));
+    let reply = PROGRAM.with(|program| program.run(&mut NoServer(usize::MAX), &[check.as_bytes()], &[input], false));
     assert!(!reply.bytes().starts_with(b"-"), "{}", reply.bytes().escape_ascii());
     reply.bytes() != b"$-1\r\n"
+}
+
+/// Our pattern matcher agrees with Lua's, which gets only the inputs that ours finishes soon.
+fn pattern(input: &[u8]) -> bool {
+    const SOURCE: &str = include_str!("patterns.lua");
+    thread_local!(static OURS: Program = compile(SOURCE));
+    thread_local!(static PLAIN: mlua::Lua = mlua::Lua::new());
+    let (input, mut host) = (&input[..input.len().min(200)], NoServer(5));
+    let ours = OURS.with(|program| program.run(&mut host, &[], &[input], false));
+    if host.0 == 0 {
+        return false;
+    }
+    PLAIN.with(|lua| {
+        lua.globals().set("ARGV", [lua.create_string(input).unwrap()]).unwrap();
+        let (notes, mut theirs) = (lua.load(SOURCE).eval::<mlua::LuaString>().unwrap().as_bytes(), Reply::default());
+        theirs.bulk(&*notes);
+        assert_eq!(ours.bytes().escape_ascii().to_string(), theirs.bytes().escape_ascii().to_string());
+        notes.starts_with(b"true")
+    })
 }

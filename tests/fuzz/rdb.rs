@@ -10,7 +10,7 @@ use crate::commands::{Call, Context, TABLE};
 use crate::rdb::{Dialect, Reader, Record, Writer, payload};
 use crate::resp::Reply;
 use crate::store::stream::BlockLimits;
-use crate::store::{Keyspace, ValueRef};
+use crate::store::{Keyspace, Value, ValueRef};
 
 pub const CHECKS: &[Check] = &[
     Check { run: file, seeds: files },
@@ -111,28 +111,52 @@ fn files() -> Vec<Vec<u8>> {
     saved.chain([old.into()]).collect()
 }
 
-fn copy(source: impl BufRead, dialect: Dialect) -> Result<Vec<u8>, String> {
-    let mut reader = Reader::new(source).map_err(|error| error.to_string())?;
-    let mut writer = Writer::new(Vec::new(), dialect).unwrap();
-    while let Some(record) = reader.next_record().map_err(|error| error.to_string())? {
-        match record {
-            Record::Aux { key, value } => writer.aux(key, value),
-            Record::Function(code) => writer.function(code),
-            Record::Entry { db, key, value, expires_at } => writer.entry(db, key, value, expires_at),
+/// Checks that a value can be dumped and restored, and describes it. Sets and hashes keep no order of their own.
+fn content(value: ValueRef<'_>) -> Vec<Vec<u8>> {
+    let dump = payload::encode(value);
+    let mut parts: Vec<_> = match payload::decode(&dump).expect("what is dumped can be restored").value() {
+        ValueRef::Shared(Value::Set(set)) => set.iter().map(<[u8]>::to_vec).collect(),
+        ValueRef::Shared(Value::Hash(hash)) => {
+            hash.iter().map(|it| format!("{:?}", (it.name, it.value, it.expires_at)).into()).collect()
         }
-        .unwrap();
-    }
-    Ok(writer.finish().unwrap())
+        restored => {
+            assert_eq!(payload::encode(restored), dump);
+            return vec![dump];
+        }
+    };
+    parts.sort();
+    parts
 }
 
-/// Whatever loads can be saved in either dialect, and loads again as the same.
+/// Reads a snapshot, and gives a description of each record and the snapshot written anew.
+fn load_and_save(source: impl BufRead, dialect: Dialect) -> Result<(Vec<Vec<u8>>, Vec<u8>), String> {
+    let (mut reader, mut records) = (Reader::new(source).map_err(|error| error.to_string())?, Vec::new());
+    let mut writer = Writer::new(Vec::new(), dialect).unwrap();
+    while let Some(record) = reader.next_record().map_err(|error| error.to_string())? {
+        let (description, written) = match record {
+            Record::Aux { key, value } => (owned(&[key, value]), writer.aux(key, value)),
+            Record::Function(code) => (owned(&[code]), writer.function(code)),
+            Record::Entry { db, key, value, expires_at } => {
+                records.extend([key.into(), format!("{db} {expires_at:?}").into()]);
+                (content(value), writer.entry(db, key, value, expires_at))
+            }
+        };
+        written.unwrap();
+        records.extend(description);
+    }
+    Ok((records, writer.finish().unwrap()))
+}
+
+/// Whatever loads does so however it is cut, can be saved in either dialect, and loads again as the same.
 fn file(input: &[u8]) -> bool {
-    let saved = copy(input, Dialect::Redis12);
-    assert_eq!(saved, copy(BufReader::with_capacity(1 + input.len() % 13, input), Dialect::Redis12));
-    let Ok(saved) = saved else { return false };
-    assert_eq!(copy(&saved[..], Dialect::Redis12).unwrap(), saved);
-    assert_eq!(copy(&copy(input, Dialect::Valkey80).unwrap()[..], Dialect::Redis12).unwrap(), saved);
-    true
+    let whole = load_and_save(input, Dialect::Redis12);
+    let cut = load_and_save(BufReader::with_capacity(1 + input.len() % 13, input), Dialect::Valkey80);
+    assert_eq!(whole.as_ref().map(|(records, _)| records), cut.as_ref().map(|(records, _)| records));
+    [whole, cut].into_iter().all(|loaded| {
+        let Ok((records, saved)) = loaded else { return false };
+        assert_eq!(load_and_save(&saved[..], Dialect::Redis12).unwrap().0, records);
+        true
+    })
 }
 
 fn with_checksum(body_and_version: &[u8]) -> Vec<u8> {
@@ -150,17 +174,12 @@ fn value(input: &[u8]) -> bool {
     if store.call(&[b"RESTORE", b"k", b"0", &with_checksum(input)]).is_none() {
         return false;
     }
-    let assert_reloads = |store: &Store| {
-        if let Some(dump) = store.value().map(payload::encode) {
-            assert_eq!(payload::encode(payload::decode(&dump).unwrap().value()), dump);
-        }
-    };
-    assert_reloads(&store);
+    store.value().map(content);
     let kind = store.call(&[b"TYPE", b"k"]).unwrap();
     if let Some((_, _, uses)) = USES.iter().find(|(name, ..)| kind.bytes()[1..].starts_with(name.as_bytes())) {
         store.run(uses);
     }
-    assert_reloads(&store);
+    store.value().map(content);
     true
 }
 
