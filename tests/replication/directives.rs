@@ -21,6 +21,20 @@ fn replicaof_and_the_old_spellings_work_from_a_file() {
 }
 
 #[test]
+fn a_writable_replica_frees_its_own_expired_keys_and_leaves_its_primarys() {
+    let (primary, replica) = pair(&["--enable-debug-command", "yes"], &["--replica-read-only", "no"]);
+    primary.client().pipeline(["DEBUG SET-ACTIVE-EXPIRE 0", "SET theirs 1 PX 1"]);
+    wait_for_sync(&primary, &replica);
+    let own = ["SET kept 1 PX 200", "PERSIST kept", "SET own 1 PX 200", "HSETEX hash PX 200 FIELDS 1 a 1"];
+    let moved = ["SELECT 1", "SET swapped 1 PX 200", "SWAPDB 1 2", "EXEC"];
+    let replies = replica.client().pipeline([&["MULTI"], &own[..], &moved[..]].concat());
+    assert!(!replies.iter().any(Reply::is_error), "{replies:?}");
+    eventually_eq(|| (number(&replica, "expired_keys"), number(&replica, "expired_subkeys")), (2, 1));
+    assert_eq!((replica.run("DBSIZE").integer(), field(&replica, "db2")), (2, String::new()));
+    wait_for_sync(&primary, &replica);
+}
+
+#[test]
 fn masterauth_and_masteruser_log_the_replica_in() {
     let primary = Server::start(&["--requirepass", "first-secret"]);
     let mut client = primary.client();

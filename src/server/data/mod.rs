@@ -1,6 +1,7 @@
 //! The data as a whole: taking snapshots of it, loading it, and keeping it within its time and memory.
 
 mod dataset;
+mod own_expiry;
 mod snapshot;
 mod upkeep;
 

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use crate::commands::{Call, EventClass, expire_fields};
+use super::own_expiry::OwnExpiry;
+use crate::commands::{Call, EventClass, ExpiryMode, expire_fields};
 use crate::memory;
 use crate::resp::Reply;
 use crate::server::Server;
@@ -20,6 +21,7 @@ pub struct Upkeep {
     pub is_out_of_memory: bool,
     /// `DEBUG SET-ACTIVE-EXPIRE 0`: keys expire only when a command meets them.
     pub skips_expiry: bool,
+    pub own_expiry: OwnExpiry,
     is_behind: bool,
     next_db: usize,
     /// Bytes that the janitor is about to free.
@@ -101,6 +103,7 @@ impl Server {
         self.read_clock();
         let stop = self.now + SLICE;
         let may_expire = !self.upkeep.skips_expiry && self.may_write_unasked();
+        self.expire_own_keys(stop);
         self.begin_unit();
         for _ in 0..self.config.databases {
             let db = self.upkeep.next_db;
@@ -132,6 +135,26 @@ impl Server {
             }
         }
         false
+    }
+
+    fn expire_own_keys(&mut self, stop: Instant) {
+        if self.replication.is_primary() {
+            self.upkeep.own_expiry = OwnExpiry::default();
+        }
+        while !self.upkeep.skips_expiry
+            && let Some((db, key)) = self.upkeep.own_expiry.next_due(self.context.now)
+        {
+            self.begin_unit();
+            self.context.expiry = ExpiryMode::Delete;
+            self.act(db, |call| {
+                call.peek(&key);
+                expire_fields(call, &key);
+            });
+            self.upkeep.own_expiry.note(&self.keyspace, db, &key);
+            if Instant::now() > stop {
+                return self.upkeep.schedule();
+            }
+        }
     }
 
     fn expire_hash_fields(&mut self, db: usize, stop: Instant) -> bool {

@@ -1,7 +1,7 @@
 //! Passing on what commands changed to watchers, blocked clients, client caches and keyspace subscribers.
 
 use crate::commands::{Change, EventClass};
-use crate::server::Server;
+use crate::server::{ClientKey, Server};
 
 impl Server {
     /// Commands record their changes only while someone could care.
@@ -10,7 +10,14 @@ impl Server {
         self.context.is_observed = !self.watchers.is_empty()
             || self.blocking.has_keys()
             || self.tracking.is_active()
+            || self.takes_own_writes()
             || (self.config.notify_keyspace_events.is_on() && !self.channels.is_empty());
+    }
+
+    /// Whether this is a writable replica, and not applying its primary's stream just now.
+    #[inline]
+    fn takes_own_writes(&self) -> bool {
+        !self.config.replica_read_only && !self.replication.is_primary() && self.current != Some(ClientKey::REPLAY)
     }
 
     #[inline]
@@ -33,6 +40,9 @@ impl Server {
                     let is_own = !matches!(class, EventClass::Expired | EventClass::Evicted);
                     let by = self.current.filter(|_| is_own).map(|client| self.clients[client].id);
                     self.tracking.key_changed(&key, by);
+                    if self.takes_own_writes() {
+                        self.upkeep.own_expiry.note(&self.keyspace, db, &key);
+                    }
                 }
                 if !event.is_empty() && self.config.notify_keyspace_events.publishes(class) {
                     self.publish_event(db, &key, event);
@@ -44,6 +54,7 @@ impl Server {
                     self.blocking.signal_all(db);
                 }
                 self.tracking.everything_changed();
+                self.upkeep.own_expiry.note_database(&self.keyspace, db, swapped_with);
             }
         }
     }
