@@ -6,7 +6,7 @@ mod support;
 use std::collections::BTreeMap;
 use std::fs;
 
-use support::{Kind, Server};
+use support::{Kind, Server, peer_file};
 
 fn settings(server: &Server) -> BTreeMap<String, String> {
     server.run("CONFIG GET *").pairs().iter().map(|(name, value)| (name.text(), value.text())).collect()
@@ -35,17 +35,20 @@ fn defaults_are_redis_s_except_where_documented() {
 }
 
 #[test]
-fn the_packaged_redis_conf_loads_and_the_log_names_what_has_no_effect() {
-    let stock =
-        fs::read_to_string("/etc/redis/redis.conf").expect("read Debian's redis.conf; see tests/support/get-peers");
-    // These name places outside the test's folder.
-    let is_local = |line: &&str| !["dir ", "logfile ", "pidfile "].iter().any(|name| line.starts_with(name));
-    let stock = stock.lines().filter(is_local).collect::<Vec<_>>().join("\n");
+fn the_stock_files_load_and_the_log_names_what_has_no_effect() {
+    for name in ["redis-7.conf", "redis-8.conf", "valkey-8.conf"] {
+        let stock = fs::read_to_string(peer_file(name)).unwrap();
+        // These name places outside the test's folder.
+        let is_local = |line: &&str| !["dir ", "logfile ", "pidfile "].iter().any(|name| line.starts_with(name));
+        let stock = stock.lines().filter(is_local).collect::<Vec<_>>().join("\n");
+        assert!(stock.lines().count() > 2000);
 
-    let output = Server::of(Kind::Replistore).config(&stock).stopped().fail_to_start();
-    assert!(output.contains("--daemonize no"), "{output}");
-    let server = Server::of(Kind::Replistore).config(&stock).flags(&["--daemonize", "no"]).start();
-    server.wait_for_log("have no effect: hash-max-listpack-entries");
+        // Debian has changed this one line.
+        let output = Server::of(Kind::Replistore).config(&stock).stopped().fail_to_start();
+        assert!(output.contains("--daemonize no"), "{name}: {output}");
+        let server = Server::of(Kind::Replistore).config(&stock).flags(&["--daemonize", "no"]).start();
+        server.wait_for_log("have no effect: hash-max-listpack-entries");
+    }
 }
 
 #[test]

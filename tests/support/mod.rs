@@ -28,5 +28,5 @@ pub use port::Port;
 pub use proxy::Proxy;
 pub use reply::Reply;
 pub use rustix::process::Signal;
-pub use server::{Kind, Launch, Server};
+pub use server::{Kind, Launch, Server, peer_file};
 pub use wait::{PATIENCE, eventually, eventually_eq, eventually_some, wait_for_sync};

@@ -31,12 +31,17 @@ impl Kind {
             Kind::Redis8 => "redis-8",
             Kind::Valkey9 => "valkey-9",
         };
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
-        let cache = variable("XDG_CACHE_HOME").unwrap_or_else(|| variable("HOME").unwrap_or_default().join(".cache"));
-        let path = variable("PEERS_DIR").unwrap_or_else(|| cache.join("replistore/peers")).join(name);
-        assert!(path.exists(), "{} is missing: run tests/support/get-peers to install it", path.display());
-        vec![path.display().to_string()]
+        vec![peer_file(name).display().to_string()]
     }
+}
+
+/// One of the files that `get-peers` installs. A missing one fails the test.
+pub fn peer_file(name: &str) -> PathBuf {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    let cache = variable("XDG_CACHE_HOME").unwrap_or_else(|| variable("HOME").unwrap_or_default().join(".cache"));
+    let path = variable("PEERS_DIR").unwrap_or_else(|| cache.join("replistore/peers")).join(name);
+    assert!(path.exists(), "{} is missing: run tests/support/get-peers to install it", path.display());
+    path
 }
 
 /// A server about to be started.

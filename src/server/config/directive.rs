@@ -99,13 +99,15 @@ fn explain_unknown(name: &str) -> String {
     if let Some((_, reason)) = inert::REFUSED.iter().find(|(refused, _)| *refused == name) {
         return format!("'{name}' is not supported: {reason}");
     }
+    let most = (name.len() / 3).max(1);
     let closest = Directive::all()
         .flat_map(Directive::names)
         .chain(["include", "user"])
+        .filter(|known| known.len().abs_diff(name.len()) <= most)
         .map(|known| (strsim::damerau_levenshtein(name, known), known))
         .min_by_key(|&(distance, _)| distance);
     match closest {
-        Some((distance, known)) if distance <= (name.len() / 3).max(1) => {
+        Some((distance, known)) if distance <= most => {
             format!("unknown directive '{name}'; did you mean '{known}'?")
         }
         _ => format!("unknown directive '{name}'"),
