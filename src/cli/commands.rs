@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::{IsTerminal, Write};
 use std::path::Path;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
+use clap::{Arg, ArgAction, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -34,11 +34,25 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Run one server. It takes redis-server's configuration file and --flags
+    #[command(
+        version,
+        disable_version_flag = true,
+        arg = Arg::new("version").short('v').long("version").action(ArgAction::Version).help("Print version"),
+        override_usage = "replistore server [FILE | -] [--DIRECTIVE VALUE...]...",
+        after_help = "Examples:
+  replistore server --port 6380 --maxmemory 1gb --appendonly yes
+  replistore server /etc/redis/redis.conf --daemonize no
+  replistore server --port 6381 --replicaof 127.0.0.1 6380"
+    )]
     Server {
+        /// A configuration file, or - for standard input; then any directive as a flag, which overrides the file
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
     /// Run a ReplicatedStore manifest as processes on this machine
+    #[command(after_help = "Examples:
+  replistore local store.yaml                         Port 6379 leads to the primary
+  replistore local store.yaml --port 7000 --dir data  Keeps its files in ./data")]
     Local {
         #[command(flatten)]
         options: local::Options,
@@ -46,6 +60,8 @@ enum Command {
         logging: Logging,
     },
     /// Run the Kubernetes operator
+    #[command(after_help = "Example:
+  replistore operator --image registry.example/replistore:0.1.0 --watch-namespace shop")]
     Operator {
         #[command(flatten)]
         options: operator::Options,
@@ -55,6 +71,9 @@ enum Command {
     #[command(flatten)]
     Plugin(plugin::Command),
     /// Move RDB files to and from a bucket, as the pods of backups and restores do
+    #[command(after_help = "Examples:
+  replistore bucket upload --from 127.0.0.1:6379 --credentials keys s3://backups/shop
+  replistore bucket seed --dir data --store shop --credentials keys s3://backups/shop/dump.rdb")]
     Bucket {
         #[command(flatten)]
         logging: Logging,
@@ -62,12 +81,17 @@ enum Command {
         options: backup::Options,
     },
     /// Print the CustomResourceDefinitions
+    #[command(after_help = "Example:
+  replistore crd | kubectl apply --server-side -f -")]
     Crd {
         /// Print their fields as a Markdown page instead
         #[arg(long)]
         reference: bool,
     },
     /// Print a shell's completion script
+    #[command(after_help = "Examples:
+  source <(replistore completions bash)
+  replistore completions fish > ~/.config/fish/completions/replistore.fish")]
     Completions { shell: clap_complete::Shell },
 }
 
@@ -143,6 +167,19 @@ mod tests {
     #[test]
     fn the_grammar_is_consistent() {
         Arguments::command().debug_assert();
+    }
+
+    #[test]
+    fn every_example_parses() {
+        let grammar = Arguments::command();
+        let helps = grammar.get_subcommands().chain([&grammar]).filter_map(clap::Command::get_after_help);
+        let text = helps.map(ToString::to_string).collect::<Vec<_>>().join("\n");
+        let examples: Vec<_> = text.lines().filter(|line| line.starts_with("  replistore ")).collect();
+        assert!(examples.len() > 10);
+        for example in examples {
+            let command = example.trim().split("  ").next().unwrap().split(['|', '>']).next().unwrap();
+            Arguments::try_parse_from(command.split_whitespace()).unwrap_or_else(|error| panic!("{command}: {error}"));
+        }
     }
 
     #[test]

@@ -19,7 +19,9 @@ pub fn main() -> ExitCode {
 
 fn run(mut arguments: Vec<OsString>) -> anyhow::Result<()> {
     // The server's arguments follow redis-server's grammar, which clap would mangle.
-    if arguments.get(1).is_some_and(|command| command == "server") {
+    let asks_about_it =
+        arguments.get(2).is_some_and(|first| ["-h", "--help", "-v", "--version"].iter().any(|it| first == it));
+    if arguments.get(1).is_some_and(|command| command == "server") && !asks_about_it {
         return crate::server::run(arguments.split_off(2));
     }
     commands::run(arguments)
