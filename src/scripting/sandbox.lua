@@ -201,9 +201,10 @@ function string.gsub(...)
   text = substitute(text, pattern, "", (most == nil or tonumber(most)) and 0 or most)
   most = tonumber(most) or 1 / 0
   if sub(pattern, 1, 1) == "^" and most > 1 then most = 1 end
+  local wanted = type(replacement) == "table" and 1 or nil
   local pieces, copied, from, count = {}, 1, 1, 0
   while count + 1 <= most do
-    local first, last, value = replacement_for(replacement, next_match(text, pattern, from, true))
+    local first, last, value = replacement_for(replacement, next_match(text, pattern, from, true, wanted))
     if not first then break end
     if value then
       if type(value) ~= "string" and type(value) ~= "number" then

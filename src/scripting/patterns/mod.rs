@@ -13,22 +13,29 @@ use super::native::{Arguments, Module, Output, Raised};
 
 /// Bounds the matcher's recursion.
 const MAX_PATTERN_LENGTH: usize = 8192;
+const ALL: usize = usize::MAX;
+const UNFINISHED: &str = "unfinished capture";
 
 pub fn define(native: &Module) -> Result<()> {
     native.define("find", |call| find(&call))?;
     native.define("match", |call| {
         with_search(&call, true, |search| match search.next(start(&call, search.text)?)? {
-            Some(found) => search.captures(Some(found)),
+            Some(found) => search.captures(Some(&found), ALL),
             None => Value::Nil.into_lua_multi(call.lua),
         })
     })?;
     native.define("gmatch", |call| Ok((call.string(1)?, call.string(2)?)))?;
     native.define("gsub", |call| with_search(&call, true, |search| substitute(&call, search)))?;
-    native.define("next_match", |call| {
-        with_search(&call, is_true(call.get(4)), |search| match search.next(call.integer(3)? as usize - 1)? {
-            Some(found) => Ok(after_bounds(&found.clone(), search.captures(Some(found))?)),
-            None => Ok(MultiValue::new()),
-        })
+    native.define("next_match", |call| next_match(&call))
+}
+
+/// Takes a text, a pattern, a start, whether `^` anchors, and how many captures are wanted at most. Gives the bounds
+/// and the captures, or nothing.
+fn next_match(call: &Arguments) -> Result<MultiValue> {
+    let (from, most) = (call.integer(3)? as usize - 1, call.optional_integer(5)?.map_or(ALL, |most| most as usize));
+    with_search(call, is_true(call.get(4)), |search| match search.next(from)? {
+        Some(found) => Ok(after_bounds(&found, search.captures(Some(&found), most)?)),
+        None => Ok(MultiValue::new()),
     })
 }
 
@@ -59,7 +66,7 @@ fn find(call: &Arguments) -> Result<MultiValue> {
         at.map(|at| after_bounds(&(from + at..from + at + pattern.len()), MultiValue::new()))
     } else {
         with_search(call, true, |search| {
-            search.next(from)?.map(|found| Ok(after_bounds(&found, search.captures(None)?))).transpose()
+            search.next(from)?.map(|found| Ok(after_bounds(&found, search.captures(None, ALL)?))).transpose()
         })?
     };
     values.map_or_else(|| Value::Nil.into_lua_multi(call.lua), Ok)
@@ -97,8 +104,6 @@ fn substitute(call: &Arguments, search: &mut Search) -> Result<(LuaString, i64)>
     Ok((call.lua.create_string(output.bytes)?, count))
 }
 
-const UNFINISHED: &str = "unfinished capture";
-
 /// A call's first two arguments: a text and a pattern to look for in it.
 struct Search<'a> {
     call: &'a Arguments<'a>,
@@ -124,13 +129,13 @@ impl Search<'_> {
     }
 
     /// Those of the last match, or `otherwise` if the pattern has none.
-    fn captures(&self, otherwise: Option<Range<usize>>) -> Result<MultiValue> {
-        let whole = otherwise.filter(|_| self.matcher.captures().is_empty()).map(Capture::Text);
+    fn captures(&self, otherwise: Option<&Range<usize>>, most: usize) -> Result<MultiValue> {
+        let whole = otherwise.filter(|_| self.matcher.captures().is_empty()).cloned().map(Capture::Text);
         let value = |capture: &Capture| match capture {
             Capture::Text(range) => self.call.lua.create_string(&self.text[range.clone()]).map(Value::String),
             Capture::Position(at) => Ok(Value::Integer(*at as i64 + 1)),
             Capture::Open(_) => Err(self.call.error(UNFINISHED)),
         };
-        self.matcher.captures().iter().chain(&whole).map(value).collect()
+        self.matcher.captures().iter().chain(&whole).take(most).map(value).collect()
     }
 }
