@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 pub struct Position {
     /// The data was written by this store, not by an earlier one over the same volume.
     pub ours: bool,
+    #[serde(deserialize_with = "super::wire::count")]
     pub epoch: u64,
     /// The data belongs to no epoch but is not empty, as when it was loaded from a Redis dump.
     pub imported: bool,

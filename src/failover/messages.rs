@@ -27,7 +27,9 @@ pub struct Question {
 pub struct Report {
     pub process: Process,
     /// Of the record that the member obeys; 0 if it has none.
+    #[serde(deserialize_with = "super::wire::count")]
     pub revision: u64,
+    #[serde(deserialize_with = "super::wire::count")]
     pub epoch: u64,
     pub standing: Standing,
     /// Final while the member is fenced.

@@ -20,8 +20,10 @@ pub type SeatId = u32;
 pub struct Record {
     pub format: u32,
     /// Rises with every change.
+    #[serde(deserialize_with = "super::wire::count")]
     pub revision: u64,
     /// Rises with every election. An epoch has at most one primary process.
+    #[serde(deserialize_with = "super::wire::count")]
     pub epoch: u64,
     pub phase: Phase,
     #[serde(default)]
@@ -190,6 +192,7 @@ impl Rule {
 pub struct Policy {
     pub durability: Durability,
     /// `minReplicasToWrite`, called W.
+    #[serde(deserialize_with = "super::wire::count")]
     pub min_replicas: usize,
     /// `minReplicasMaxLag`.
     pub max_lag_ms: u64,

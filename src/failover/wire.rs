@@ -10,6 +10,8 @@
 //! The secret itself is never sent, because an address in the record may since have passed to someone else's pod.
 
 use ring::hmac;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
 use crate::resp::number::hex;
 
@@ -20,4 +22,27 @@ pub const HEARTBEAT: &str = "HEARTBEAT";
 
 pub fn proof(secret: &str, nonce: &str) -> String {
     hex(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), nonce.as_bytes()).as_ref())
+}
+
+/// Reads a number that is counted on from, which must leave room for that.
+pub(super) fn count<'de, D: Deserializer<'de>, T: TryFrom<u64>>(input: D) -> Result<T, D::Error> {
+    let number = Some(u64::deserialize(input)?).filter(|number| *number < 1 << 62);
+    number.and_then(|number| number.try_into().ok()).ok_or_else(|| D::Error::custom("a count is out of range"))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::failover::Record;
+
+    #[test]
+    fn a_revision_that_cannot_rise_is_refused() {
+        let phase = r#"{"state":"Serving","primary":0,"start":0}"#;
+        let read = |revision: u64| {
+            serde_json::from_str::<Record>(&format!(
+                r#"{{"format":1,"revision":{revision},"epoch":1,"phase":{phase}}}"#
+            ))
+        };
+        assert_eq!(read(1 << 61).unwrap().revision, 1 << 61);
+        assert!(read(u64::MAX).unwrap_err().to_string().contains("out of range"));
+    }
 }

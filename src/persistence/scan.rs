@@ -123,6 +123,9 @@ impl Scan {
                 (Kind::Context, _) => {
                     let checkpoint: Checkpoint = serde_json::from_slice(&records.payload)
                         .map_err(|error| LoadError::damaged(&path, position, error))?;
+                    if checkpoint.offset > i64::MAX as u64 {
+                        return Err(LoadError::damaged(&path, position, "its offset is out of range"));
+                    }
                     if checkpoint.offset != offset && (segment.is_some() || !self.segments.is_empty()) {
                         break Some((position, Flaw::Gap));
                     }

@@ -102,6 +102,16 @@ fn field_expiry_crosses_dialects_or_is_refused() {
 }
 
 #[test]
+fn extreme_field_expiry_times_are_moved_into_range() {
+    let file = |times: [i64; 2]| {
+        let [first, second] = times.map(i64::to_le_bytes);
+        [&b"VALKEY080\x16\x01k\x02\x01a\x00"[..], &first, b"\x01b\x00", &second, b"\xff", &[0; 8]].concat()
+    };
+    let saved = |times| copy(&file(times)[..], Dialect::Redis12).unwrap();
+    assert_eq!(saved([i64::MIN, i64::MAX]), saved([1, (1 << 48) - 1]));
+}
+
+#[test]
 fn every_truncation_is_reported_where_it_is() {
     let file = snapshot(&collections(4), Dialect::Redis10);
     for len in 9..file.len() {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Check, with_extreme_numbers};
+use super::{Check, also_with_extreme_numbers, with_extreme_numbers};
 use crate::failover::launch::pod_address;
 use crate::failover::{
     Address, Coordinator, Durability, Duty, Effect, Inputs, Lineage, Member, Pod, Policy, Process, Progress, Record,
@@ -62,7 +62,7 @@ fn to_a_member() -> Vec<Vec<u8>> {
     let beat = format!(r#"H{{"store":"s","to":"0","epoch":1,"revision":1,{promise},"offset":5,"synced":[0]}}"#);
     let label = r#"L{"eras":[{"store":"s","history":"","epoch":1,"start":0,"before":0}]}"#;
     let seeds = [(SERVING, &vouch), (HANDING_OVER, &vouch), (FOLLOWING, &beat), (ELECTING, &beat)];
-    seeds.map(|(phase, then)| format!("{label}\n{}\n{then}\nW\nT", ask(phase)).into()).into()
+    also_with_extreme_numbers(&seeds.map(|(phase, then)| format!("{label}\n{}\n{then}\nW\nT", ask(phase))))
 }
 
 /// `L` restarts the member with a stored label, `W` waits and `T` tells it to stop. Its data thread obeys at once.
@@ -127,7 +127,7 @@ fn to_a_coordinator() -> Vec<Vec<u8>> {
         format!("R{}\n{serving}W", record(HANDING_OVER)),
         format!("R{}\n{}0\nI\x02", record(SERVING), following(true)),
     ];
-    seeds.map(String::into_bytes).into()
+    also_with_extreme_numbers(&seeds)
 }
 
 fn inputs(wishes: u8) -> Inputs {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crc_fast::crc32_iscsi;
 
-use super::{Check, Scratch, owned};
+use super::{Check, Scratch, also_with_extreme_numbers, owned, with_extreme_numbers};
 use crate::persistence::redis_aof::{self, AofFile, Found};
 use crate::persistence::{Context, Directory, Limits, LoadError, LogFolder, StoredLog};
 use crate::resp::{self, Parsed, Parser};
@@ -44,7 +44,7 @@ fn logs() -> Vec<Vec<u8>> {
         format!(r#"|%{{"offset":{offset},"replication_id":"a","previous":["b",1],{flags},"boot_id":"{boot}"}}"#)
             .replace('%', &char::from(CONTEXT | STARTS_SEGMENT).to_string())
     };
-    owned(&[
+    also_with_extreme_numbers(&[
         format!("{}{}|\x02ab|\0cd{}|\0ef|\x20torn", manifest("1"), context("0", "b"), context("4", "b")),
         format!("{}{}|\0ab|\x10hole|\0cd", manifest("5"), context("5", "other")),
     ])
@@ -65,7 +65,7 @@ fn stream(stored: &StoredLog) -> Vec<u8> {
 /// A manifest and then pieces of segments, parted by `|`, all without checksums. A log that passes inspection gives
 /// back only what was written, can be continued, and then has no torn tail.
 fn log(input: &[u8]) -> bool {
-    let (scratch, input) = (Scratch::new(), super::with_extreme_numbers(input));
+    let (scratch, input) = (Scratch::new(), with_extreme_numbers(input));
     let mut pieces = input.split(|&byte| byte == b'|');
     let manifest = pieces.next().unwrap_or_default();
     scratch.write("manifest", [manifest, format!("\n{:08x}\n", crc32_iscsi(manifest)).as_bytes()].concat());

@@ -57,17 +57,23 @@ fn owned(seeds: &[impl AsRef<[u8]>]) -> Vec<Vec<u8>> {
     seeds.iter().map(|seed| seed.as_ref().to_vec()).collect()
 }
 
-/// Spells out `$` as the largest 64-bit number and `^` as the largest signed one, which mutation would not find in text.
-fn with_extreme_numbers(text: &[u8]) -> Vec<u8> {
-    let mut spelled = Vec::new();
-    for &byte in text {
-        match byte {
-            b'$' => spelled.extend(u64::MAX.to_string().bytes()),
-            b'^' => spelled.extend(i64::MAX.to_string().bytes()),
-            _ => spelled.push(byte),
-        }
-    }
-    spelled
+/// Mutation rarely makes a long number in text. So a text may start with `!` and two bytes, which pick one of its numbers
+/// and an extreme value to put there and wherever else its field has that number.
+fn with_extreme_numbers(input: &[u8]) -> Vec<u8> {
+    const EXTREMES: [u64; 6] = [u64::MAX, u64::MAX - 1, i64::MAX as u64, (1 << 62) - 1, u32::MAX as u64, 0];
+    let [b'!', which, value, text @ ..] = input else { return input.into() };
+    let runs: Vec<_> = text.chunk_by(|left, right| left.is_ascii_digit() == right.is_ascii_digit()).collect();
+    let field = |at: usize| (runs[at - 1].rsplit(|byte| b",{".contains(byte)).next(), runs[at]);
+    let numbers: Vec<_> = (1..runs.len()).filter(|&at| runs[at][0].is_ascii_digit()).collect();
+    let Some(&picked) = numbers.get(usize::from(*which)) else { return text.into() };
+    let extreme = EXTREMES[usize::from(*value) % EXTREMES.len()].to_string();
+    let run = |at| if at > 0 && field(at) == field(picked) { extreme.as_bytes() } else { runs[at] };
+    (0..runs.len()).map(run).collect::<Vec<_>>().concat()
+}
+
+/// Each seed as it is, and ready for [`with_extreme_numbers`].
+fn also_with_extreme_numbers(seeds: &[String]) -> Vec<Vec<u8>> {
+    seeds.iter().flat_map(|seed| [seed.clone().into(), [b"!\xff\0", seed.as_bytes()].concat()]).collect()
 }
 
 /// An empty folder that is removed when dropped. It is in memory where possible, since the code under test syncs.

@@ -14,7 +14,8 @@ fn exercise(name: &str) {
     for _ in 0..MUTANTS {
         let mut input = random.choice(&seeds).unwrap().clone();
         let at = random.usize(..input.len());
-        match random.u8(..4) {
+        match random.u8(..5) {
+            4 if input.get(1) == Some(&b'!') => (input[2], input[3]) = (random.u8(..60), random.u8(..)),
             0 => input.truncate(at),
             1 => input.insert(at, random.u8(..)),
             2 => input[at] ^= 1 << random.u8(..8),

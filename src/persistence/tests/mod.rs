@@ -92,6 +92,16 @@ fn a_missing_file_is_damage() {
 }
 
 #[test]
+fn an_offset_that_cannot_rise_is_damage() {
+    let disk = Disk::default();
+    let home = LogFolder::new(Arc::new(disk.clone()), SMALL).unwrap();
+    let mut log = home.start(u64::MAX, context()).unwrap();
+    log.offer_base(home.draft().unwrap(), u64::MAX, 0).unwrap();
+    log.sync_now().unwrap();
+    assert!(inspect(&disk, BOOT).err().unwrap().to_string().contains("out of range"));
+}
+
+#[test]
 fn a_newer_format_is_not_mistaken_for_damage() {
     let (disk, ..) = started(SMALL);
     let content = "replistore-manifest 2\nsomething else";

@@ -190,6 +190,8 @@ impl ValueDecoder {
 }
 
 fn add_field(hash: &mut Hash, name: &[u8], value: &[u8], expires_at: Option<i64>) -> Decoded<()> {
+    // Redis's own range, which reaches past the year 10000. Sums and differences of such times cannot overflow.
+    let expires_at = expires_at.map(|time| time.clamp(1, (1 << 48) - 1));
     require(hash.insert(name, value, expires_at), "a hash has a field twice")
 }
 
