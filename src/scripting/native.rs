@@ -122,6 +122,13 @@ impl Arguments<'_> {
     }
 
     pub fn bad(&self, position: usize, reason: impl fmt::Display) -> mlua::Error {
+        // Lua does not count the receiver of a method. The function may be behind a wrapper in the sandbox.
+        let is_method = |frame: &mlua::debug::Debug| {
+            let names = frame.names();
+            names.name_what == Some("method") && names.name.is_some_and(|name| name == self.function)
+        };
+        let receivers = (0..2).any(|level| self.lua.inspect_stack(level, is_method) == Some(true));
+        let position = position.saturating_sub(receivers.into());
         self.error(format_args!("bad argument #{position} to '{}' ({reason})", self.function))
     }
 
