@@ -17,6 +17,7 @@ use crate::server::{ClientKey, Server};
 /// With no limit configured, a client's requests wait while it has this much unread.
 const DEFAULT_ROOM: usize = 256 * 1024 * 1024;
 const MIN_ROOM: usize = 4 * 1024 * 1024;
+const UNAUTHENTICATED_ROOM: usize = 64 * 1024;
 /// One client gets this much sent in a turn.
 const TURN_BYTES: usize = 2 * 1024 * 1024;
 const MAX_SLICES: usize = 256;
@@ -144,8 +145,9 @@ impl Server {
         }
     }
 
-    fn output_room(&self) -> usize {
+    fn output_room(&self, key: ClientKey) -> usize {
         match self.config.maxmemory {
+            _ if !self.clients[key].is_authenticated && self.acl.default_needs_login() => UNAUTHENTICATED_ROOM,
             0 => DEFAULT_ROOM,
             limit => (limit as usize / 8).clamp(MIN_ROOM, DEFAULT_ROOM),
         }
@@ -155,7 +157,7 @@ impl Server {
     pub(super) fn has_output_room(&mut self, key: ClientKey) -> bool {
         self.enforce_output_limit(key);
         let is_full = self.config.client_output_buffer_limit.normal.hard == 0
-            && self.clients[key].unsent() > self.output_room()
+            && self.clients[key].unsent() > self.output_room(key)
             && self.clients[key].peer == Peer::Normal;
         self.clients[key].output.is_throttled = is_full;
         !is_full && self.clients.is_connected(key)
@@ -163,7 +165,7 @@ impl Server {
 
     pub fn enforce_output_limit(&mut self, key: ClientKey) {
         let (room, limits, client) =
-            (self.output_room(), &self.config.client_output_buffer_limit, &mut self.clients[key]);
+            (self.output_room(key), &self.config.client_output_buffer_limit, &mut self.clients[key]);
         if client.peer != Peer::Normal || client.socket.is_none() {
             return;
         }
@@ -202,7 +204,7 @@ impl Server {
         if self.clients[key].departure.is_some() {
             self.depart_if_done(key);
         }
-        let room = self.output_room();
+        let room = self.output_room(key);
         let client = &mut self.clients[key];
         let Some(socket) = &mut client.socket else { return false };
         let (out, output) = (&mut client.out, &mut client.output);
