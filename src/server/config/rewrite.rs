@@ -37,7 +37,8 @@ impl Config {
                 }
                 (Some(b"user"), _) => {}
                 (Some(b"include"), _) => lines.push(line.into()),
-                (None, _) if words.is_ok() => lines.push(line.into()),
+                // A zero byte at the start of the file would make it look like UTF-16.
+                (None, _) if words.is_ok() => lines.push(line.iter().copied().filter(|&byte| byte != 0).collect()),
                 // Someone edited the file since the start. Their line is kept, but must not stop the next start.
                 _ => lines.push([b"# ??? ", line].concat()),
             }

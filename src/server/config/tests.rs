@@ -140,6 +140,13 @@ fn rewrite_keeps_comments_beats_includes_and_is_stable() {
 }
 
 #[test]
+fn rewrite_does_not_make_a_file_look_like_utf16() {
+    let folder = tempfile::tempdir().unwrap();
+    load_file(folder.path(), "\u{feff}#\0\nhz 7\n", &[]).unwrap().rewrite(&[]).unwrap();
+    assert_eq!(load(&[folder.path().join("redis.conf").to_str().unwrap()]).unwrap().hz, 7);
+}
+
+#[test]
 fn a_setting_cannot_smuggle_in_another() {
     for directive in Directive::all().filter(|directive| directive.name != "dir") {
         for attack in ["1\nport 1", "x\" \nport 1\n\"", "1\rport 1", "x\\"] {
