@@ -12,7 +12,7 @@ const SEEDS: u64 = 10;
 /// Odd seeds give Quorum.
 fn unborn_store(seed: u64, storage: bool) -> World {
     let mut world = World::new(seed);
-    let durability = if seed % 2 == 0 { Durability::Async } else { Durability::Quorum };
+    let durability = if seed.is_multiple_of(2) { Durability::Async } else { Durability::Quorum };
     world.weather = Weather::still();
     (world.cluster.size, world.cluster.has_storage) = (3, storage);
     world.cluster.policy = Policy { durability, min_replicas: 1, max_lag_ms: 10_000, timeout_ms: 1000 };
