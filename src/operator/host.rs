@@ -1,7 +1,5 @@
 //! What the operator takes from the pod that it runs in.
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
 /// Tells this replica from the others.
 pub fn identity() -> String {
     format!("{}_{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id())
@@ -9,8 +7,7 @@ pub fn identity() -> String {
 
 /// Each member takes a connection, and a container runtime may start the process with room for only 1,024.
 pub fn raise_file_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+    if let Err(error) = crate::server::raise_file_limit() {
         tracing::warn!("cannot raise the limit on open files, of which each member of a store takes one: {error}");
     }
 }

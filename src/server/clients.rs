@@ -139,6 +139,11 @@ impl Client {
         }
     }
 
+    /// Neither a replica nor a primary, and not logged in as the operator or a member.
+    pub fn is_application(&self) -> bool {
+        self.peer == Peer::Normal && !self.is_internal
+    }
+
     /// Bytes received and not yet run, queued commands included.
     pub fn pending_input(&self) -> usize {
         self.input.len() - self.input_start + self.transaction.as_ref().map_or(0, Transaction::bytes)

@@ -43,6 +43,7 @@ use anyhow::Context as _;
 use self::background::{Inbox, Mailbox, Worker};
 use self::clients::{ClientKey, Clients};
 use self::config::Config;
+pub use self::net::raise_file_limit;
 use crate::commands::Context;
 use crate::replication::ReplicationId;
 use crate::store::Keyspace;

@@ -46,10 +46,13 @@ impl Tls {
     }
 
     pub fn dial(&self, host: &str) -> Result<ClientConnection, String> {
-        let config = self.outgoing.clone().ok_or("tls-replication is off")?;
-        let name = ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
-        ClientConnection::new(config, name).map_err(|error| error.to_string())
+        dial(self.outgoing.clone().ok_or("tls-replication is off")?, host)
     }
+}
+
+fn dial(config: Arc<ClientConfig>, host: &str) -> Result<ClientConnection, String> {
+    let name = ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
+    ClientConnection::new(config, name).map_err(|error| error.to_string())
 }
 
 #[expect(deprecated, reason = "the alternative adds post-quantum key exchange, at the price of a large C build")]
@@ -149,8 +152,7 @@ pub fn connect_outside(host: &str, authorities: &str) -> Result<Connection, Stri
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     let roots = AnyNameVerifier::from_pem(authorities)?.roots;
     let config = builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth();
-    let name = ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
-    ClientConnection::new(config.into(), name).map(Connection::from).map_err(|error| error.to_string())
+    dial(config.into(), host).map(Connection::from)
 }
 
 /// Whether servers that are given these PEM texts could start, and would trust each other.

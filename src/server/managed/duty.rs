@@ -10,7 +10,7 @@ use crate::failover::launch::{REPLICATION_SECRET, REPLICATION_USER};
 use crate::failover::{Duty, Errand, Lead, Progress};
 use crate::replication::ReplicationId;
 use crate::server::Server;
-use crate::server::clients::Peer;
+use crate::server::clients::Client;
 use crate::server::replicate::Upstream;
 
 impl Server {
@@ -114,7 +114,7 @@ impl Server {
     /// Sends the application's clients, blocked and subscribed ones too, to look for the primary elsewhere.
     pub(super) fn drop_stranded_clients(&mut self) {
         self.close_unconfirmed_clients();
-        for key in self.clients.select(|client| client.peer == Peer::Normal && !client.is_internal) {
+        for key in self.clients.select(Client::is_application) {
             self.close_after_replies(key);
         }
     }

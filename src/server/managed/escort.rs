@@ -95,7 +95,7 @@ impl Server {
             library: client.library.clone(),
             no_touch: client.no_touch,
             no_evict: client.no_evict,
-            watches: client.watch.len() > 0 || client.watch.is_broken,
+            watches: client.watch.is_in_force(),
             blocked_for: client.wait.as_ref().and_then(|wait| Some(wait.deadline?.saturating_duration_since(self.now))),
         };
         let queued = client.transaction.as_ref().map(|transaction| transaction.queued().cloned().collect());
@@ -132,8 +132,9 @@ impl Server {
 fn can_move(client: &Client) -> bool {
     let wait = client.wait.as_ref().map(|wait| &wait.reason);
     client.seeks_primary
-        && (client.peer, client.life, client.reply_mode) == (Peer::Normal, Life::Open, ReplyMode::On)
-        && !(client.is_internal || client.is_monitor || client.output.is_held())
+        && client.is_application()
+        && (client.life, client.reply_mode) == (Life::Open, ReplyMode::On)
+        && !(client.is_monitor || client.output.is_held())
         && client.subscriptions.is_empty()
         && client.transaction.as_ref().is_none_or(|transaction| !transaction.is_doomed)
         && matches!(wait, None | Some(WaitingFor::Admission | WaitingFor::Keys(_)))

@@ -3,8 +3,9 @@
 use std::time::Instant;
 
 use super::Socket;
-use crate::commands::row::{MAY_REPLICATE, READONLY, SCRIPTING, WRITE};
-use crate::server::clients::{Client, Peer};
+use crate::commands::row::MAY_REPLICATE;
+use crate::server::clients::Client;
+use crate::server::run::USES_DATA;
 use crate::server::{ClientKey, Server};
 
 /// Marks a connection that is to be closed once it is between two pieces of work.
@@ -17,7 +18,7 @@ pub struct Departure {
 impl Server {
     /// Returns whether the application has any connection here.
     pub fn see_clients_off(&mut self) -> bool {
-        let leaving = self.clients.select(|client| client.peer == Peer::Normal && !client.is_internal);
+        let leaving = self.clients.select(Client::is_application);
         for &key in &leaving {
             self.clients[key].departure.get_or_insert_default();
         }
@@ -41,14 +42,13 @@ impl Server {
 
 /// After a login or a `PING`, a client sends its real request without looking at the connection again.
 fn has_worked(client: &Client) -> bool {
-    client.last_command.is_some_and(|it| it.has(WRITE | READONLY | SCRIPTING | MAY_REPLICATE) || it.name == "exec")
+    client.last_command.is_some_and(|it| it.has(USES_DATA | MAY_REPLICATE) || it.name == "exec")
 }
 
 fn is_at_rest(client: &Client) -> bool {
     client.pending_input() == 0
-        && !(client.output.is_held() || client.watch.is_broken)
+        && !(client.output.is_held() || client.watch.is_in_force())
         && client.transaction.is_none()
-        && client.watch.len() == 0
         && client.subscriptions.is_empty()
         && !client.socket.as_ref().is_some_and(Socket::has_unread_input)
 }

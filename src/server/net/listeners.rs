@@ -35,9 +35,14 @@ impl Listener {
     }
 }
 
-pub fn bind_all(config: &Config) -> anyhow::Result<Vec<Listener>> {
+/// As far as the process may.
+pub fn raise_file_limit() -> io::Result<()> {
     let limit = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?)
+}
+
+pub fn bind_all(config: &Config) -> anyhow::Result<Vec<Listener>> {
+    if let Err(error) = raise_file_limit() {
         tracing::warn!("cannot raise the limit on open files, which may be too low for maxclients: {error}");
     }
     let mut listeners = Vec::new();

@@ -17,6 +17,7 @@ use mio::{Events, Interest, Poll, Token};
 pub use self::departure::Departure;
 pub use self::input::Batch;
 use self::listeners::Listener;
+pub use self::listeners::raise_file_limit;
 pub use self::output::Output;
 pub use self::socket::{Received, Socket, Transport};
 use super::config::Config;

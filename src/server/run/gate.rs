@@ -15,7 +15,7 @@ const PRIMARY_DOWN: Error =
     Error::fixed("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.");
 const IS_LOADING: Error = Error::fixed("LOADING Redis is loading the dataset in memory");
 /// The commands that look at the data, directly or through others.
-const USES_DATA: Flags = WRITE | READONLY | SCRIPTING;
+pub const USES_DATA: Flags = WRITE | READONLY | SCRIPTING;
 
 pub enum Gate {
     Open,

@@ -13,7 +13,7 @@ mod transaction;
 
 pub use blocking::{Blocking, Wait, WaitingFor};
 pub use dispatch::Flow;
-pub use gate::{Busy, Gate, Pauses};
+pub use gate::{Busy, Gate, Pauses, USES_DATA};
 pub use pubsub::{Channels, Subscriptions};
 pub use transaction::{Transaction, Watch, Watchers};
 

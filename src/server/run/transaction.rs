@@ -49,6 +49,11 @@ pub struct Watch {
 }
 
 impl Watch {
+    /// Whether it has a say in the next `EXEC`.
+    pub fn is_in_force(&self) -> bool {
+        !self.keys.is_empty() || self.is_broken
+    }
+
     pub fn len(&self) -> usize {
         self.keys.len()
     }
