@@ -3,6 +3,7 @@
 //! With small pages, each lookup in a large keyspace also misses the address cache. Servers that fork cannot afford
 //! huge ones, since a write then copies two megabytes. But the first touch of a huge page takes up to milliseconds, so
 //! a thread of its own does that ahead of time, and whoever finds no spare page takes ordinary memory instead.
+//! The same thread gives freed pages back, since the last step of a mass deletion empties hundreds at once.
 //!
 //! Invariant: each part of a region belongs to one [`Part`] at most, which keeps the region allocated.
 
@@ -32,7 +33,7 @@ const MOST_REGIONS: usize = 32 * 1024;
 
 static REGIONS: AtomicUsize = AtomicUsize::new(0);
 static SPARES: Mutex<Vec<Part>> = Mutex::new(Vec::new());
-static RUNNING_LOW: Condvar = Condvar::new();
+static PAGER_HAS_WORK: Condvar = Condvar::new();
 
 fn spares() -> MutexGuard<'static, Vec<Part>> {
     SPARES.lock().unwrap_or_else(PoisonError::into_inner)
@@ -90,15 +91,25 @@ impl Part {
     }
 }
 
-fn prepare_regions() {
+/// Keeps the number of spares between [`FEW_SPARES`] and [`MOST_SPARES`].
+fn run_pager() {
+    let mut is_refused = false;
     loop {
-        drop(
-            RUNNING_LOW
-                .wait_while(spares(), |spares| spares.len() >= FEW_SPARES || REGIONS.load(Relaxed) >= MOST_REGIONS),
-        );
-        let Some(region) = Region::new().map(Arc::new) else { return };
-        let offsets = (0..REGION_BYTES).step_by(PAGE_BYTES).rev();
-        spares().extend(offsets.map(|offset| Part { region: region.clone(), offset }));
+        let is_content = |spares: &mut Vec<Part>| match spares.len() {
+            ..FEW_SPARES => is_refused || REGIONS.load(Relaxed) >= MOST_REGIONS,
+            count => count <= MOST_SPARES,
+        };
+        let mut held = PAGER_HAS_WORK.wait_while(spares(), is_content).unwrap_or_else(PoisonError::into_inner);
+        let surplus = (held.len() > MOST_SPARES).then(|| held.pop()).flatten();
+        drop(held);
+        if let Some(part) = surplus {
+            part.give_back();
+        } else if let Some(region) = Region::new().map(Arc::new) {
+            let offsets = (0..REGION_BYTES).step_by(PAGE_BYTES).rev();
+            spares().extend(offsets.map(|offset| Part { region: region.clone(), offset }));
+        } else {
+            is_refused = true;
+        }
     }
 }
 
@@ -119,14 +130,14 @@ impl Page {
 
     /// [`PAGE_BYTES`] with arbitrary contents, within a huge page if one is ready.
     pub fn preferably_huge() -> Page {
-        static PREPARER: Once = Once::new();
+        static PAGER: Once = Once::new();
         // Without the thread there are never spares, which costs only speed.
-        PREPARER.call_once(|| drop(std::thread::Builder::new().name("pager".into()).spawn(prepare_regions)));
+        PAGER.call_once(|| drop(std::thread::Builder::new().name("pager".into()).spawn(run_pager)));
         let mut spares = spares();
         let (part, left) = (spares.pop(), spares.len());
         drop(spares);
         if left < FEW_SPARES {
-            RUNNING_LOW.notify_one();
+            PAGER_HAS_WORK.notify_one();
         }
         let Some(part) = part else { return Page::ordinary(PAGE_BYTES) };
         ALLOCATOR.count(part.start().as_ptr(), PAGE_BYTES, 0);
@@ -160,11 +171,10 @@ impl Drop for Page {
         };
         ALLOCATOR.count(part.start().as_ptr(), 0, PAGE_BYTES);
         let mut spares = spares();
-        if spares.len() < MOST_SPARES {
-            return spares.push(part);
+        spares.push(part);
+        if spares.len() == MOST_SPARES + 1 {
+            PAGER_HAS_WORK.notify_one();
         }
-        drop(spares);
-        part.give_back();
     }
 }
 
@@ -193,7 +203,11 @@ mod tests {
                     assert!(page[..] == model);
                 }
             }
-            assert!(spares().len() <= MOST_SPARES + REGION_BYTES / PAGE_BYTES);
+            let has_shrunk = |_| {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+                spares().len() <= MOST_SPARES
+            };
+            assert!((0..3000).any(has_shrunk));
         }
     }
 }

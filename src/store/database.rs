@@ -97,6 +97,15 @@ impl Database {
         }
     }
 
+    /// Starts loading an element of a large set or hash.
+    pub fn prefetch_element(&self, key: &[u8], element: &[u8]) {
+        match self.get(key).map(|entry| entry.value) {
+            Some(ValueRef::Shared(Value::Set(set))) => set.prefetch(element),
+            Some(ValueRef::Shared(Value::Hash(hash))) => hash.prefetch(element),
+            _ => {}
+        }
+    }
+
     #[inline]
     pub fn find(&self, key: &[u8]) -> Option<Found> {
         let found = self.index.find(KeyHash::of(key).0, |handle| self.cell(handle).key == key);

@@ -1,6 +1,7 @@
 //! Choosing the key to give up when memory is full, by sampling as Redis does.
 
 use super::{Found, Keyspace};
+use crate::memory::prefetch;
 
 const STAMP_MASK: u32 = (1 << 24) - 1;
 /// A new key starts with some credit, or it would be the first to go.
@@ -107,10 +108,11 @@ impl Keyspace {
             // Redis carries good candidates over between evictions; twice the samples choose about as well.
             _ => samples * 2,
         };
-        let mut best = None;
+        let (mut best, mut candidates) = (None, Vec::with_capacity(samples));
         for (number, db) in self.databases().iter().enumerate().filter(|(_, db)| db.len() > 0) {
-            for _ in 0..samples {
-                let Some(found) = db.sample(volatile, random) else { break };
+            candidates.extend((0..samples).map_while(|_| db.sample(volatile, random)));
+            candidates.iter().for_each(|found| prefetch(&db.arena.get(found.slot.handle())[0]));
+            for found in candidates.drain(..) {
                 let score = match policy {
                     VolatileLru | AllKeysLru => clock.idle_seconds(db.access(found)).into(),
                     VolatileLfu | AllKeysLfu => -i64::from(clock.frequency(db.access(found))),

@@ -17,6 +17,8 @@ const READ_BYTES: usize = 256 * 1024;
 /// Leftover input up to this size moves in front of the next read, so that the read need not be copied behind it.
 const CARRIED_BYTES: usize = 32 * 1024;
 const BATCH_REQUESTS: usize = 32;
+/// Hashing a longer name twice would cost more than the cache miss.
+const PREFETCHED_BYTES: usize = 256;
 /// A client with a backlog of requests gets this much of it run in one turn.
 const TURN_BYTES: usize = 2 * READ_BYTES;
 /// The input that a client may pile up before it has logged in.
@@ -67,7 +69,12 @@ impl<'a> Batch<'a> {
     pub fn prefetch(&self, db: &Database) {
         if self.requests.len() > 1 {
             let keys = self.iter().filter_map(|(args, _)| first_key(args));
-            db.prefetch(keys.filter(|key| key.len() <= 256).map(KeyHash::of));
+            db.prefetch(keys.filter(|key| key.len() <= PREFETCHED_BYTES).map(KeyHash::of));
+            for (key, element) in self.iter().filter_map(|(args, _)| first_element(args)) {
+                if key.len().max(element.len()) <= PREFETCHED_BYTES {
+                    db.prefetch_element(key, element);
+                }
+            }
         }
     }
 
@@ -90,6 +97,14 @@ fn first_key<'a>(args: &[&'a [u8]]) -> Option<&'a [u8]> {
         [name, _, _, key, ..] if is(name, "evalsha") || is(name, "fcall") || is(name, "eval") => Some(key),
         _ => args.get(1).copied(),
     }
+}
+
+/// The key and the element that an everyday command for sets or hashes looks up.
+#[inline]
+fn first_element<'a>(args: &[&'a [u8]]) -> Option<(&'a [u8], &'a [u8])> {
+    const COMMANDS: [&str; 8] = ["sadd", "srem", "sismember", "hset", "hget", "hdel", "hexists", "hincrby"];
+    let [name, key, element, ..] = *args else { return None };
+    COMMANDS.iter().any(|command| is(name, command)).then_some((key, element))
 }
 
 impl Server {

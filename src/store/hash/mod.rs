@@ -92,6 +92,10 @@ impl Hash {
         self.fields.find(name).1.map(Field::decode)
     }
 
+    pub fn prefetch(&self, name: &[u8]) {
+        self.fields.prefetch(name);
+    }
+
     /// Sets a field's value and expiry. Returns whether the field is new.
     pub fn insert(&mut self, name: &[u8], value: &[u8], expires_at: Option<i64>) -> bool {
         let field = Field { name, value, expires_at: expires_at.map(|time| time.clamp(0, Self::EXPIRY_MAX)) };

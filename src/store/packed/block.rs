@@ -14,6 +14,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::memory::prefetch;
+
 const TRAILER_BYTES: usize = 2;
 const MARK: u16 = 1 << 15;
 /// The largest block that the keyspace is asked to store beside its key, and so to copy for each command.
@@ -153,6 +155,11 @@ impl<const TAGGED: bool> Block<TAGGED> {
     /// Panics if there is no such record.
     pub fn get(&self, index: usize) -> &[u8] {
         self.iter().split_at(index).1.next().expect("the index is inside the block")
+    }
+
+    /// Starts loading the end, where a lookup begins, and as much before it as a typical bucket has.
+    pub(super) fn prefetch(&self) {
+        self.bytes.iter().rev().step_by(64).take(16).for_each(prefetch);
     }
 
     pub(super) fn tags(&self) -> &[u8] {

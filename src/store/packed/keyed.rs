@@ -39,6 +39,12 @@ impl<L: Layout> Keyed<L> {
         }
     }
 
+    pub fn prefetch(&self, key: &[u8]) {
+        if let Keyed::Table(table) = self {
+            table.prefetch(key);
+        }
+    }
+
     /// Adds or replaces the record whose key was looked up to get `place`.
     pub fn put(&mut self, place: Place, parts: [&[u8]; 3]) {
         match (self, place.slot) {

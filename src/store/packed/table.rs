@@ -19,7 +19,8 @@ use std::sync::Arc;
 
 use super::{Block, Record, estimate_memory};
 
-const PAGE_BUCKETS: usize = 32;
+/// More would make the first write after a clone copy more, and fewer would make the clone slower.
+const PAGE_BUCKETS: usize = 16;
 /// Bounds on the mean number of records in a bucket.
 const LOAD_MAX: usize = 24;
 const LOAD_MIN: usize = 10;
@@ -79,6 +80,11 @@ impl<L: Layout> Table<L> {
             }
         }
         (place, None)
+    }
+
+    /// Starts loading what [`Table::find`] will read.
+    pub fn prefetch(&self, key: &[u8]) {
+        self.bucket(self.node_at(position(self.hasher.hash_one(key)))).prefetch();
     }
 
     /// Adds or replaces the record whose key was looked up to get `place`.

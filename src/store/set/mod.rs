@@ -33,6 +33,10 @@ impl Set {
         }
     }
 
+    pub fn prefetch(&self, member: &[u8]) {
+        self.0.prefetch(member);
+    }
+
     /// Returns whether `member` is new.
     pub fn insert(&mut self, member: &[u8]) -> bool {
         if let Keyed::Flat(block) = &mut self.0
