@@ -17,9 +17,6 @@ use super::objects::Kind;
 use super::watch::{self, Watch, Watchable};
 use crate::api::{ReplicatedStore, names};
 
-/// One store that cannot be read must not stop the watch of all the others.
-type MaybeStore = DeserializeGuard<ReplicatedStore>;
-
 #[derive(Clone, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub struct StoreKey {
     pub namespace: String,
@@ -46,7 +43,7 @@ pub struct Cache {
 }
 
 struct Scope {
-    stores: Store<MaybeStore>,
+    stores: Store<ReplicatedStore>,
     pods: Store<Pod>,
     claims: Store<PersistentVolumeClaim>,
     secrets: Store<Secret>,
@@ -75,21 +72,15 @@ impl Cache {
     pub fn readers_of(&self, namespace: &str, secret: &String) -> impl Iterator<Item = StoreKey> {
         let stores = self.scopes.values().flat_map(|scope| scope.stores.state());
         let readers = stores.filter(move |store| {
-            store.meta().namespace.as_deref() == Some(namespace)
-                && store.0.as_ref().is_ok_and(|store| store.spec.own_secrets().contains(secret))
+            store.meta().namespace.as_deref() == Some(namespace) && store.spec.own_secrets().contains(secret)
         });
         readers.map(|store| StoreKey { namespace: namespace.into(), name: store.name_any() })
     }
 
     /// The store, unless it is gone or going.
     pub fn store(&self, key: &StoreKey) -> Option<ReplicatedStore> {
-        match &self.scope(key)?.stores.get(&reference(key, &key.name))?.0 {
-            Ok(store) => store.metadata.deletion_timestamp.is_none().then(|| store.clone()),
-            Err(error) => {
-                tracing::error!(namespace = key.namespace, store = key.name, "cannot read the store: {error}");
-                None
-            }
-        }
+        let store = self.scope(key)?.stores.get(&reference(key, &key.name))?;
+        store.metadata.deletion_timestamp.is_none().then(|| ReplicatedStore::clone(&store))
     }
 
     /// The pods that bear the store's names, by ordinal.
@@ -147,13 +138,14 @@ struct Watches {
 
 impl Watches {
     fn scope(&mut self, scope: Option<&str>) -> Scope {
-        let stores = self.mirror(Watch::within(&self.client, scope, ()), |store: &MaybeStore| {
+        let stores = self.mirror(Watch::within(&self.client, scope, ()), |store: &ReplicatedStore| {
             Some(Change::Store(StoreKey { namespace: store.namespace()?, name: store.name_any() }))
         });
         // A user's own Secrets have no label of ours. Only their names are watched, and nothing of them is kept.
-        Watch::within(&self.client, scope, ()).follow(self.announcer(|secret: &PartialObjectMeta<Secret>| {
+        let mut announce = self.announcer(|secret: &PartialObjectMeta<Secret>| {
             Some(Change::Secret { namespace: secret.namespace()?, name: secret.name_any() })
-        }));
+        });
+        Watch::within(&self.client, scope, ()).follow(move |event| announce(&event));
         let ended = self.ended.clone();
         Scope {
             stores,
@@ -165,7 +157,8 @@ impl Watches {
     }
 
     fn nodes(&mut self) -> Store<Node> {
-        let watch = Watch::everywhere(&self.client, ()).trimmed(|node: &mut Node| {
+        let watch = Watch::everywhere(&self.client, ()).trimmed(|node: &mut DeserializeGuard<Node>| {
+            let Ok(node) = &mut node.0 else { return };
             let metadata = ObjectMeta { name: node.metadata.name.take(), ..ObjectMeta::default() };
             let spec = NodeSpec { unschedulable: Some(is_cordoned(node)), ..NodeSpec::default() };
             *node = Node { metadata, spec: Some(spec), status: None };
@@ -195,7 +188,7 @@ impl Watches {
 
     fn mirror<K: Watchable>(
         &mut self,
-        watch: Watch<K>,
+        watch: Watch<DeserializeGuard<K>>,
         inspect: impl FnMut(&K) -> Option<Change> + Send + 'static,
     ) -> Store<K> {
         let objects = watch.mirror(self.announcer(inspect));

@@ -27,6 +27,7 @@ mod observe;
 mod plan;
 mod reason;
 mod record;
+mod urgency;
 mod watch;
 mod worker;
 
@@ -43,6 +44,7 @@ use tokio::task::JoinSet;
 use cache::{Cache, Change, StoreKey};
 pub use connect::connect;
 use lease::Election;
+use urgency::Urgency;
 use worker::Worker;
 
 const CONCURRENT_RECONCILES: usize = 16;
@@ -68,6 +70,7 @@ pub struct Operator {
     client: Client,
     /// Has its own connections and does not retry, since its callers have deadlines of their own.
     urgent_client: Client,
+    urgency: Urgency,
     cache: Cache,
     image: String,
     identity: String,
@@ -105,6 +108,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         let operator = Arc::new(Operator {
             client,
             urgent_client,
+            urgency: Urgency::default(),
             cache,
             image: options.image,
             identity,

@@ -34,6 +34,7 @@ impl RecordStore for StatusRecord {
 
     /// The patch tests only the record's revision, so other writes to the store never get in a failover's way.
     async fn swap(&self, expected: Option<u64>, next: &Record) -> anyhow::Result<bool> {
+        let _urgent = self.0.operator.urgency.begin();
         let mut operations = vec![json!({"op": "test", "path": "/metadata/uid", "value": self.0.uid})];
         match expected {
             Some(revision) => {

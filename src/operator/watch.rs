@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use futures::StreamExt;
-use kube::core::NamespaceScope;
-use kube::runtime::reflector::Store;
+use kube::core::{DeserializeGuard, NamespaceScope};
 use kube::runtime::reflector::store::Writer;
+use kube::runtime::reflector::{ObjectRef, Store};
 use kube::runtime::watcher::{self, Event};
-use kube::{Api, Client, Resource};
+use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -79,20 +79,9 @@ impl<K: Watchable> Watch<K> {
         Self { trim, ..self }
     }
 
-    /// Keeps the objects, and tells `notify` of each event once they reflect it.
-    pub fn mirror(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) -> Store<K> {
-        let mut writer = Writer::new(self.kind.clone());
-        let objects = writer.as_reader();
-        self.follow(move |event| {
-            writer.apply_watcher_event(event);
-            notify(event);
-        });
-        objects
-    }
-
     /// After any failure everything is listed anew. To resume would be to trust a version that the API server may have
     /// forgotten, or never reach again if its database was restored.
-    pub fn follow(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) {
+    pub fn follow(self, mut notify: impl FnMut(Event<K>) + Send + 'static) {
         tokio::spawn(async move {
             let mut retry = FIRST_RETRY;
             loop {
@@ -110,7 +99,7 @@ impl<K: Watchable> Watch<K> {
     }
 
     /// Returns `Ok` when the watch has merely expired.
-    async fn list_and_watch(&self, notify: &mut impl FnMut(&Event<K>)) -> anyhow::Result<()> {
+    async fn list_and_watch(&self, notify: &mut impl FnMut(Event<K>)) -> anyhow::Result<()> {
         let mut events = watcher::watcher(self.api.clone(), self.config.clone()).boxed();
         // The watcher has a time limit of its own for a watch, and none for a list.
         let mut patience = self.page_deadline;
@@ -126,9 +115,42 @@ impl<K: Watchable> Watch<K> {
             if matches!(event, Event::InitDone) {
                 patience = Duration::MAX;
             }
-            notify(&event);
+            notify(event);
         }
         Ok(())
+    }
+}
+
+impl<K: Watchable> Watch<DeserializeGuard<K>> {
+    /// Keeps the objects, and tells `notify` of each event once they reflect it.
+    ///
+    /// The API server admits values that cannot be decoded here, such as a date late in the year 9999. Such an object
+    /// counts as absent, so that nobody can stop the watch for everyone by writing one.
+    pub fn mirror(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) -> Store<K> {
+        let (kind, mut writer) = (self.kind.clone(), Writer::<K>::new(self.kind.clone()));
+        let (objects, known) = (writer.as_reader(), writer.as_reader());
+        let forget = move |object: &DeserializeGuard<K>| {
+            let mut name = ObjectRef::new_with(&object.name_any(), kind.clone());
+            name.namespace = object.namespace();
+            let error = &object.0.as_ref().err()?.error;
+            tracing::error!("cannot read {name}, so it is ignored: {error}");
+            known.get(&name).map(|old| Event::Delete(K::clone(&old)))
+        };
+        self.follow(move |event| {
+            let event = match event {
+                Event::Init => Some(Event::Init),
+                Event::InitDone => Some(Event::InitDone),
+                Event::InitApply(DeserializeGuard(Ok(object))) => Some(Event::InitApply(object)),
+                Event::Apply(DeserializeGuard(Ok(object))) => Some(Event::Apply(object)),
+                Event::Delete(DeserializeGuard(Ok(object))) => Some(Event::Delete(object)),
+                Event::InitApply(object) | Event::Apply(object) | Event::Delete(object) => forget(&object),
+            };
+            if let Some(event) = event {
+                writer.apply_watcher_event(&event);
+                notify(&event);
+            }
+        });
+        objects
     }
 }
 
@@ -138,7 +160,6 @@ mod tests {
 
     use axum::http::{StatusCode, Uri};
     use k8s_openapi::api::core::v1::Pod;
-    use kube::ResourceExt;
     use serde_json::{Value, json};
     use tokio::net::TcpListener;
     use tokio::sync::mpsc;
@@ -160,7 +181,7 @@ mod tests {
         json!({"kind": "Status", "status": "Failure", "code": code})
     }
 
-    /// The pods that are known after each of the first `count` complete lists from an API server that follows `script`.
+    /// The pods that are known after each of the first `count` complete lists or deletions from an API server that follows `script`.
     async fn lists(count: usize, script: Vec<Exchange>) -> Vec<String> {
         let script = Arc::new(Mutex::new(script.into_iter().peekable()));
         let answer = move |uri: Uri| {
@@ -175,10 +196,11 @@ mod tests {
         tokio::spawn(async { axum::serve(listener, axum::Router::new().fallback(answer)).await });
 
         let client = Client::try_from(kube::Config::new(url.parse().unwrap())).unwrap();
-        let watch = Watch::<Pod> { page_deadline: Duration::from_secs(2), ..Watch::everywhere(&client, ()) };
+        let watch =
+            Watch::<DeserializeGuard<Pod>> { page_deadline: Duration::from_secs(2), ..Watch::everywhere(&client, ()) };
         let (listed, mut completions) = mpsc::unbounded_channel();
         let pods = watch.mirror(move |event| {
-            if matches!(event, Event::InitDone) {
+            if matches!(event, Event::InitDone | Event::Delete(_)) {
                 listed.send(()).unwrap();
             }
         });
@@ -194,11 +216,23 @@ mod tests {
 
     #[tokio::test]
     async fn a_watch_that_expires_or_is_refused_is_followed_by_a_new_list() {
-        let undecodable = json!({"type": "MODIFIED", "object": {"spec": 1}});
+        let undecodable = json!({"type": "MODIFIED", "object": {"metadata": 1}});
         for end in [(200, json!({"type": "ERROR", "object": status(410)})), (410, status(410)), (200, undecodable)] {
             let script = vec![page(LIST, "old", ""), (WATCH, Some(end)), page(LIST, "new", "")];
             assert_eq!(lists(2, script).await, ["old", "new"]);
         }
+    }
+
+    #[tokio::test]
+    async fn an_object_that_cannot_be_decoded_counts_as_absent() {
+        let pod =
+            |name, time| json!({"metadata": {"name": name, "resourceVersion": "8"}, "status": {"startTime": time}});
+        let (now, too_late) = ("2026-01-01T00:00:00Z", "9999-12-31T23:59:59Z");
+        let items = [pod("a", now), pod("b", too_late), pod("c", now)];
+        let list = (LIST, Some((200, json!({"metadata": {"resourceVersion": "7"}, "items": items}))));
+        assert_eq!(lists(1, vec![list.clone()]).await, ["a c"]);
+        let spoilt = (WATCH, Some((200, json!({"type": "MODIFIED", "object": pod("a", too_late)}))));
+        assert_eq!(lists(2, vec![list, spoilt]).await[1], "c");
     }
 
     #[tokio::test]

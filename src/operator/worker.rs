@@ -107,6 +107,7 @@ impl Worker {
         };
         let report = async {
             while let Some(event) = happenings.recv().await {
+                self.operator.urgency.give_way().await;
                 events::publish(&self, &format!("{:?}", event.reason), &event.message, event.reason.is_warning()).await;
             }
         };
@@ -127,7 +128,10 @@ impl Worker {
             }
             if let Some(selector) = self.misrouted(&service) {
                 self.counters.api_writes.inc();
-                let patch = apply::select(&self.operator.urgent_client, &self.key.namespace, &service, &selector);
+                let patch = async {
+                    let _urgent = self.operator.urgency.begin();
+                    apply::select(&self.operator.urgent_client, &self.key.namespace, &service, &selector).await
+                };
                 if let Err(error) =
                     timeout(ROUTE_DEADLINE, patch).await.map_err(anyhow::Error::from).and_then(|done| Ok(done?))
                 {
@@ -161,6 +165,7 @@ impl Worker {
         loop {
             let mut recheck = RECHECK_AT_REST;
             if self.operator.is_leading() {
+                self.operator.urgency.give_way().await;
                 let _turn = self.operator.reconciles.acquire().await;
                 changes.mark_unchanged();
                 self.counters.reconciles.inc();
