@@ -5,6 +5,7 @@ use std::ops::RangeInclusive;
 
 use super::{Error, Outcome};
 use crate::resp::number::{parse_float, parse_integer};
+use crate::store::Glob;
 
 /// Whether the argument is this keyword, in any letter case.
 #[inline]
@@ -44,6 +45,10 @@ pub fn float(arg: &[u8]) -> Outcome<f64> {
 pub fn lenient_float(arg: &[u8]) -> Option<f64> {
     let number = if arg.is_empty() { 0.0 } else { str::from_utf8(arg.trim_ascii_start()).ok()?.parse().ok()? };
     Some(number).filter(|number: &f64| !number.is_nan())
+}
+
+pub fn glob(arg: &[u8]) -> Outcome<Glob> {
+    Glob::new(arg).map_err(|limit| format!("ERR {limit}").into())
 }
 
 /// The timeout of a blocking command, given in seconds, as milliseconds; zero is for ever.

@@ -1,13 +1,13 @@
 //! Listing keys, and the arguments that all `SCAN` commands share.
 
 use super::prelude::*;
-use crate::store::glob;
+use crate::store::Glob;
 
 pub(super) const ROWS: &[Row] =
     &[row("keys", 2, READONLY | KEYSPACE | DANGEROUS, &[], list_keys), row("scan", -2, READONLY | KEYSPACE, &[], scan)];
 
 pub(super) struct ScanOptions<'a> {
-    pattern: Option<&'a [u8]>,
+    pattern: Option<Glob>,
     pub count: usize,
     kind: Option<&'a [u8]>,
     /// Whether the flag named to [`ScanOptions::parse`] was given.
@@ -24,7 +24,7 @@ impl<'a> ScanOptions<'a> {
             match extra.filter(|extra| is(word, extra)) {
                 Some("type") => options.kind = Some(value()?),
                 Some(_) => options.flag = true,
-                None if is(word, "match") => options.pattern = Some(value()?),
+                None if is(word, "match") => options.pattern = Some(glob(value()?)?),
                 None if is(word, "count") => {
                     options.count =
                         integer(value()?)?.try_into().ok().filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
@@ -36,7 +36,7 @@ impl<'a> ScanOptions<'a> {
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {
-        self.pattern.is_none_or(|pattern| glob::matches(pattern, name))
+        self.pattern.as_ref().is_none_or(|pattern| pattern.matches(name))
     }
 }
 
@@ -46,9 +46,10 @@ pub(super) fn parse_cursor(arg: &[u8]) -> Outcome<u64> {
 }
 
 fn list_keys(call: &mut Call<'_>) -> Outcome {
+    let pattern = glob(call.args[1])?;
     let (start, mut found) = (call.out.defer(), 0);
     for entry in call.keyspace[call.db].entries() {
-        if glob::matches(call.args[1], entry.key) && !call.has_expired(entry.expires_at) {
+        if pattern.matches(entry.key) && !call.has_expired(entry.expires_at) {
             call.out.bulk(entry.key);
             found += 1;
         }

@@ -1,9 +1,8 @@
 //! `COMMAND`: the command table, as clients see it.
 
 use crate::commands::row::{self, Flags, KeyUse, Keys};
-use crate::commands::{Command, Error, Outcome, TABLE, is};
+use crate::commands::{Command, Error, Outcome, TABLE, glob, is};
 use crate::resp::Reply;
-use crate::store::glob;
 
 const FLAG_NAMES: [(Flags, &str); 15] = [
     (row::WRITE, "write"),
@@ -70,7 +69,8 @@ fn list(filter: &[&[u8]]) -> Outcome<Vec<&'static str>> {
             &move |command| command.categories().any(|category| is(name, category))
         }
         [_, kind, pattern] if is(kind, "pattern") => {
-            &move |command| glob::matches_ignoring_case(pattern, command.full_name.as_bytes())
+            let pattern = glob(&pattern.to_ascii_lowercase())?;
+            &move |command| pattern.matches(command.full_name.as_bytes())
         }
         _ => return Err(Error::SYNTAX),
     };

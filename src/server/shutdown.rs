@@ -36,22 +36,21 @@ impl State {
 
 impl Server {
     pub(super) fn listen_for_signals(&self) -> anyhow::Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
-        let listen = |kind| runtime.block_on(async { signal(kind) });
-        let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+        let runtime = background::spawn_runtime("signals")?;
+        let _entered = runtime.enter();
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         let mailbox = self.mailbox.clone();
-        Ok(background::spawn("signals", move || {
-            runtime.block_on(async {
-                loop {
-                    tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-                    tracing::info!("received a signal to stop");
-                    mailbox.send(|server| match server.managed {
-                        Some(_) => server.terminate_managed(),
-                        None => server.begin_shutdown(Options::default()),
-                    });
-                }
-            });
-        })?)
+        runtime.spawn(async move {
+            loop {
+                tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+                tracing::info!("received a signal to stop");
+                mailbox.send(|server| match server.managed {
+                    Some(_) => server.terminate_managed(),
+                    None => server.begin_shutdown(Options::default()),
+                });
+            }
+        });
+        Ok(())
     }
 
     pub(super) fn write_pid_file(&self) {

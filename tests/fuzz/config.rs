@@ -25,7 +25,7 @@ const RULES: [&str; 4] = [
 ];
 
 fn settings() -> Vec<Vec<u8>> {
-    let defaults = Config::default().get(&[b"*"]).into_iter();
+    let defaults = Config::default().get(|_| true).into_iter();
     let lines = defaults.map(|(name, value)| [name.as_bytes(), &value].join(&b' '));
     lines
         .chain(owned(&["replicaof a 1", "notify-keyspace-events KEA", "tls-protocols TLSv1.2", "maxmemory 1Gi"]))
@@ -51,7 +51,7 @@ fn names_other_files(words: &[Vec<u8>]) -> bool {
 }
 
 fn everything(config: &Config) -> Vec<(&'static str, Vec<u8>)> {
-    config.get(&[b"*"])
+    config.get(|_| true)
 }
 
 /// After `CONFIG REWRITE`, a restart has the same settings and users.
@@ -102,7 +102,7 @@ fn setting(input: &[u8]) -> bool {
     }
     let scratch = Scratch::new();
     let loaded = Config::from_arguments(vec![scratch.write("line.conf", &setting.line).into()]).unwrap();
-    assert_eq!(loaded.get(&[setting.name.as_bytes()]), [(setting.name, setting.value.clone().into())]);
+    assert_eq!(loaded.get(|name| name == setting.name), [(setting.name, setting.value.clone().into())]);
     if setting.live {
         let config = from_an_empty_file(&scratch).set(&[name.as_bytes(), setting.value.as_bytes()], false).unwrap();
         assert_eq!(everything(&config), everything(&loaded));

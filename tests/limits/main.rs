@@ -64,14 +64,33 @@ fn a_length_that_lies_in_a_payload_is_refused() {
 }
 
 #[test]
-fn a_pathological_pattern_ends() {
+fn a_pathological_pattern_ends_or_is_refused() {
     let server = capped(&[]);
-    let (mut client, key, pattern) = (server.client(), "a".repeat(1000), "a*".repeat(500) + "b");
+    let (mut client, key) = (server.client(), "a".repeat(1 << 20));
     client.call(&["SET", &key, "v"]);
-    assert!(client.call(&["KEYS", &pattern]).items().is_empty());
-    let mut subscriber = server.client();
-    subscriber.call(&["PSUBSCRIBE", &pattern]);
-    assert_eq!(client.call(&["PUBLISH", &key, "m"]), 0);
+    for pattern in ["a*".repeat(500) + "b", format!("*{}b*", "a".repeat(60_000))] {
+        assert!(client.call(&["KEYS", &pattern]).items().is_empty());
+        let mut subscriber = server.client();
+        subscriber.call(&["PSUBSCRIBE", &pattern]);
+        assert_eq!(client.call(&["PUBLISH", &key, "m"]), 0);
+    }
+    for (pattern, cause) in [(format!("*{key}b"), "longer than 65536"), (format!("*{}*", "a?".repeat(65)), "128 bytes")]
+    {
+        let rule = format!("~{pattern}");
+        for command in [
+            &["KEYS", &pattern][..],
+            &["SCAN", "0", "MATCH", &pattern],
+            &["PSUBSCRIBE", "fine", &pattern],
+            &["PUBSUB", "CHANNELS", &pattern],
+            &["CONFIG", "GET", &pattern],
+            &["COMMAND", "LIST", "FILTERBY", "PATTERN", &pattern],
+            &["FUNCTION", "LIST", "LIBRARYNAME", &pattern],
+            &["ACL", "SETUSER", "someone", &rule],
+        ] {
+            assert!(client.call(command).error().contains(cause), "{}", command[0]);
+        }
+    }
+    assert_eq!(client.call(&["PUBLISH", "fine", "m"]), 0);
 }
 
 #[test]

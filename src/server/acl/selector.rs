@@ -5,7 +5,7 @@ use super::denial::Denial;
 use super::has_separator;
 use crate::commands::Command;
 use crate::commands::row::{ACCESS, DELETE, INSERT, UPDATE};
-use crate::store::glob;
+use crate::store::Glob;
 
 pub const SYNTAX_ERROR: &str = "Syntax error";
 const AFTER_ALL_KEYS: &str = "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not \
@@ -14,8 +14,20 @@ const AFTER_ALL_CHANNELS: &str = "Adding a pattern after the * pattern (or the '
     does not have any effect. Try 'resetchannels' to start with an empty list of channels";
 
 #[derive(Clone)]
+struct Pattern {
+    text: Vec<u8>,
+    glob: Glob,
+}
+
+impl Pattern {
+    fn new(text: &[u8]) -> Result<Pattern, &'static str> {
+        Ok(Pattern { glob: Glob::new(text)?, text: text.into() })
+    }
+}
+
+#[derive(Clone)]
 struct KeyPattern {
-    pattern: Vec<u8>,
+    pattern: Pattern,
     read: bool,
     write: bool,
 }
@@ -25,7 +37,7 @@ struct KeyPattern {
 pub struct Selector {
     pub commands: CommandRules,
     keys: Option<Vec<KeyPattern>>,
-    channels: Option<Vec<Vec<u8>>>,
+    channels: Option<Vec<Pattern>>,
 }
 
 impl Selector {
@@ -64,8 +76,8 @@ impl Selector {
             }
             (_, [b'&', pattern @ ..]) => {
                 let channels = self.channels.as_mut().ok_or(AFTER_ALL_CHANNELS)?;
-                if !channels.iter().any(|known| known == pattern) {
-                    channels.push(pattern.into());
+                if !channels.iter().any(|known| known.text == pattern) {
+                    channels.push(Pattern::new(pattern)?);
                 }
             }
             _ => return Err(SYNTAX_ERROR),
@@ -78,10 +90,10 @@ impl Selector {
         if access.is_empty() || !access.iter().all(|letter| b"rw".contains(letter)) {
             return Err(SYNTAX_ERROR);
         }
-        let index = keys.iter().position(|known| known.pattern == pattern).unwrap_or_else(|| {
-            keys.push(KeyPattern { pattern: pattern.into(), read: false, write: false });
-            keys.len() - 1
-        });
+        let index = keys.iter().position(|known| known.pattern.text == pattern).unwrap_or(keys.len());
+        if index == keys.len() {
+            keys.push(KeyPattern { pattern: Pattern::new(pattern)?, read: false, write: false });
+        }
         let entry = &mut keys[index];
         entry.read |= access.contains(&b'r');
         entry.write |= access.contains(&b'w');
@@ -100,12 +112,12 @@ impl Selector {
             for (position, usage) in command.keys_of(arguments) {
                 let (read, write) = (usage & ACCESS != 0, usage & (UPDATE | INSERT | DELETE) != 0);
                 let mut sufficient = patterns.iter().filter(|it| (it.read || !read) && (it.write || !write));
-                if !sufficient.any(|it| glob::matches(&it.pattern, arguments[position])) {
+                if !sufficient.any(|it| it.pattern.glob.matches(arguments[position])) {
                     return Err(Denial::Key(position));
                 }
             }
             if let Some(position) = sort_pattern(command, arguments)
-                && !patterns.iter().any(|it| it.read && it.pattern == b"*")
+                && !patterns.iter().any(|it| it.read && it.pattern.text == b"*")
             {
                 return Err(Denial::SortPattern(position));
             }
@@ -123,21 +135,21 @@ impl Selector {
     /// A pattern must be allowed literally: whether one pattern covers another is not worked out.
     pub fn allows_channel(&self, channel: &[u8], is_pattern: bool) -> bool {
         self.channels.as_ref().is_none_or(|allowed| {
-            allowed.iter().any(|pattern| if is_pattern { pattern == channel } else { glob::matches(pattern, channel) })
+            allowed.iter().any(|it| if is_pattern { it.text == channel } else { it.glob.matches(channel) })
         })
     }
 
     pub fn key_words(&self) -> Vec<Vec<u8>> {
         let word = |key: &KeyPattern| match (key.read, key.write) {
-            (true, true) => [b"~", &key.pattern[..]].concat(),
-            (true, false) => [b"%R~", &key.pattern[..]].concat(),
-            (false, _) => [b"%W~", &key.pattern[..]].concat(),
+            (true, true) => [b"~", &key.pattern.text[..]].concat(),
+            (true, false) => [b"%R~", &key.pattern.text[..]].concat(),
+            (false, _) => [b"%W~", &key.pattern.text[..]].concat(),
         };
         self.keys.as_ref().map_or_else(|| vec![b"~*".into()], |keys| keys.iter().map(word).collect())
     }
 
     pub fn channel_words(&self) -> Vec<Vec<u8>> {
-        let word = |pattern: &Vec<u8>| [b"&", &pattern[..]].concat();
+        let word = |pattern: &Pattern| [b"&", &pattern.text[..]].concat();
         self.channels.as_ref().map_or_else(|| vec![b"&*".into()], |channels| channels.iter().map(word).collect())
     }
 

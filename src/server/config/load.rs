@@ -181,11 +181,12 @@ fn matching_entries(folder: &Path, pattern: &OsStr) -> Result<Vec<PathBuf>> {
         return Ok(Vec::new());
     }
     let pattern = pattern.as_bytes();
+    let glob = crate::store::Glob::new(pattern).map_err(anyhow::Error::msg)?;
     let mut found = Vec::new();
     for entry in folder.read_dir().with_context(|| format!("cannot list {}", folder.display()))? {
         let name = entry?.file_name();
         let hidden = name.as_bytes().starts_with(b".") && !pattern.starts_with(b".");
-        if !hidden && crate::store::glob::matches(pattern, name.as_bytes()) {
+        if !hidden && glob.matches(name.as_bytes()) {
             found.push(folder.join(name));
         }
     }

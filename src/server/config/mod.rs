@@ -33,12 +33,15 @@ pub struct DeclaredUser {
 }
 
 impl Config {
-    /// Answers `CONFIG GET`: each name or alias that matches one of the patterns, once, with its value.
-    pub fn get(&self, patterns: &[&[u8]]) -> Vec<(&'static str, Vec<u8>)> {
-        let patterns: Vec<_> = patterns.iter().map(|pattern| pattern.to_ascii_lowercase()).collect();
+    pub fn is_tls_only(&self) -> bool {
+        self.port == 0 && self.tls_port != 0
+    }
+
+    /// Answers `CONFIG GET`: each name or alias that is wanted, with its value.
+    pub fn get(&self, is_wanted: impl Fn(&str) -> bool) -> Vec<(&'static str, Vec<u8>)> {
         Directive::all()
             .flat_map(|directive| directive.names().map(move |name| (name, directive)))
-            .filter(|(name, _)| patterns.iter().any(|pattern| crate::store::glob::matches(pattern, name.as_bytes())))
+            .filter(|(name, _)| is_wanted(name))
             .map(|(name, directive)| (name, directive.show(self)))
             .collect()
     }

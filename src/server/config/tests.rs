@@ -19,7 +19,7 @@ fn load_text(content: impl AsRef<[u8]>) -> Result<Config, String> {
 }
 
 fn value(config: &Config, name: &str) -> String {
-    String::from_utf8(config.get(&[name.as_bytes()]).remove(0).1).unwrap()
+    String::from_utf8(config.get(|it| it == name).remove(0).1).unwrap()
 }
 
 #[test]
@@ -31,7 +31,7 @@ fn every_default_is_shown_as_written_and_survives_a_file() {
         file += &(directive.line(directive.default.as_bytes()) + "\n");
     }
     let loaded = Config { dir: ".".into(), ..load_text(file).unwrap() };
-    assert_eq!(loaded.get(&[b"*"]), defaults.get(&[b"*"]));
+    assert_eq!(loaded.get(|_| true), defaults.get(|_| true));
 }
 
 #[test]
@@ -131,7 +131,7 @@ fn rewrite_keeps_comments_beats_includes_and_is_stable() {
     for _ in 0..3 {
         config.rewrite(&["user a on".into()]).unwrap();
         let reloaded = load(&[path.to_str().unwrap()]).unwrap();
-        assert_eq!(reloaded.get(&[b"*"]), config.get(&[b"*"]));
+        assert_eq!(reloaded.get(|_| true), config.get(|_| true));
         assert_eq!(reloaded.users.len(), 1);
         versions.push(fs::read_to_string(&path).unwrap());
     }

@@ -67,7 +67,7 @@ impl Server {
     pub(super) fn escort_clients(&mut self) {
         let Some(managed) = &self.managed else { return };
         let (plane, relays) = (managed.plane.clone(), managed.relays.clone());
-        let tls = (self.config.port == 0).then(|| self.tls.clone());
+        let tls = self.config.is_tls_only().then(|| self.tls.clone());
         let has_sentinel = managed.has_sentinel;
         let is_patient = |client: &Client| PATIENT_LIBRARIES.iter().any(|name| client.library[0].starts_with(name));
         self.send_replies();

@@ -87,8 +87,7 @@ impl Server {
 
         runtime.spawn(plane.clone().run(parent));
         runtime.spawn(control_port::serve(control, plane.clone()));
-        let only_tls = self.config.port == 0 && self.config.tls_port != 0;
-        relays.spawn(primary_port::serve(primary, plane.clone(), only_tls));
+        relays.spawn(primary_port::serve(primary, plane.clone(), self.config.is_tls_only()));
         if self.config.tls_port != 0 {
             certificates::watch(&self.config, self.mailbox.clone())?;
         }

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use crate::commands::{Command, Outcome, subcommand_usage};
+use crate::commands::{Command, Outcome, glob, subcommand_usage};
 use crate::resp::Reply;
 use crate::server::{ClientKey, Server};
-use crate::store::glob;
+use crate::store::Glob;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Space {
@@ -41,26 +41,33 @@ impl Subscriptions {
 
 /// Who listens to what.
 #[derive(Default)]
-pub struct Channels([HashMap<Vec<u8>, BTreeSet<ClientKey>>; 3]);
+pub struct Channels {
+    names: [HashMap<Vec<u8>, BTreeSet<ClientKey>>; 3],
+    /// One for each name in [`Space::Pattern`].
+    globs: HashMap<Vec<u8>, Glob>,
+}
 
 impl Channels {
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(HashMap::is_empty)
+        self.names.iter().all(HashMap::is_empty)
     }
 
     /// Of channels, patterns and shard channels.
     pub fn counts(&self) -> [usize; 3] {
-        self.0.each_ref().map(HashMap::len)
+        self.names.each_ref().map(HashMap::len)
     }
 
     fn listeners(&self, space: Space, name: &[u8]) -> Vec<ClientKey> {
-        self.0[space as usize].get(name).into_iter().flatten().copied().collect()
+        self.names[space as usize].get(name).into_iter().flatten().copied().collect()
     }
 
     fn remove(&mut self, space: Space, name: &[u8], key: ClientKey) {
-        let names = &mut self.0[space as usize];
+        let names = &mut self.names[space as usize];
         if names.get_mut(name).is_some_and(|listeners| listeners.remove(&key) && listeners.is_empty()) {
             names.remove(name);
+            if space == Space::Pattern {
+                self.globs.remove(name);
+            }
         }
     }
 }
@@ -72,7 +79,7 @@ impl Server {
             "ssubscribe" | "sunsubscribe" | "spublish" | "shardchannels" | "shardnumsub" => Space::Shard,
             _ => Space::Channel,
         };
-        let (names, out) = (&self.channels.0[space as usize], &mut self.clients[key].out);
+        let (names, out) = (&self.channels.names[space as usize], &mut self.clients[key].out);
         match command.name {
             "publish" | "spublish" => {
                 let receivers = match space {
@@ -86,8 +93,8 @@ impl Server {
             }
             "channels" | "shardchannels" if args.len() > 3 => return Err(subcommand_usage(args)),
             "channels" | "shardchannels" => {
-                let wanted = |name: &&Vec<u8>| args.get(2).is_none_or(|pattern| glob::matches(pattern, name));
-                out.bulks(names.keys().filter(wanted).collect::<Vec<_>>());
+                let pattern = glob(args.get(2).copied().unwrap_or(b"*"))?;
+                out.bulks(names.keys().filter(|name| pattern.matches(name)).collect::<Vec<_>>());
             }
             "numsub" | "shardnumsub" => {
                 out.array((args.len() - 2) * 2);
@@ -98,9 +105,13 @@ impl Server {
             }
             "numpat" => out.integer(names.len()),
             "subscribe" | "psubscribe" | "ssubscribe" => {
+                if space == Space::Pattern {
+                    let globs = args[1..].iter().map(|name| Ok((name.to_vec(), glob(name)?)));
+                    self.channels.globs.extend(globs.collect::<Outcome<Vec<_>>>()?);
+                }
                 for &name in &args[1..] {
                     self.clients[key].subscriptions.0[space as usize].insert(name.to_vec());
-                    self.channels.0[space as usize].entry(name.to_vec()).or_default().insert(key);
+                    self.channels.names[space as usize].entry(name.to_vec()).or_default().insert(key);
                     self.confirm(key, command, space, Some(name));
                 }
             }
@@ -141,9 +152,8 @@ impl Server {
 
     /// Returns how many subscriptions got the message.
     pub fn publish(&mut self, channel: &[u8], message: &[u8]) -> usize {
-        let patterns =
-            self.channels.0[Space::Pattern as usize].keys().filter(|pattern| glob::matches(pattern, channel));
-        let patterns: Vec<Vec<u8>> = patterns.cloned().collect();
+        let patterns = self.channels.globs.iter().filter(|(_, glob)| glob.matches(channel));
+        let patterns: Vec<Vec<u8>> = patterns.map(|(pattern, _)| pattern.clone()).collect();
         let mut receivers =
             self.broadcast(self.channels.listeners(Space::Channel, channel), &[b"message", channel, message]);
         for pattern in patterns {

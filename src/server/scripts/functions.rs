@@ -4,12 +4,11 @@ use std::time::Duration;
 
 use super::is_flush_mode;
 use crate::commands::row::WRITE;
-use crate::commands::{Command, Outcome, is, lossy, subcommand_usage};
+use crate::commands::{Command, Outcome, glob, is, lossy, subcommand_usage};
 use crate::rdb::payload;
 use crate::resp::Reply;
 use crate::scripting::{Libraries, Library};
 use crate::server::{ClientKey, Server};
-use crate::store::glob;
 
 const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
 
@@ -118,8 +117,8 @@ fn list(libraries: &Libraries, mut options: &[&[u8]], out: &mut Reply) -> Outcom
             return Err(format!("ERR Unknown argument {}", lossy(option)).into());
         }
     }
-    let is_wanted =
-        |library: &&Library| pattern.is_none_or(|it| glob::matches_ignoring_case(it, library.name.as_bytes()));
+    let pattern = glob(&pattern.map_or(b"*".into(), |it| it.to_ascii_lowercase()))?;
+    let is_wanted = |library: &&Library| pattern.matches(library.name.to_ascii_lowercase().as_bytes());
     out.array(libraries.iter().filter(is_wanted).count());
     for library in libraries.iter().filter(is_wanted) {
         out.map(3 + usize::from(with_code));

@@ -6,7 +6,7 @@ use super::Settings;
 use super::topology::{Fields, Topology};
 use crate::commands::{REDIS_VERSION, is};
 use crate::resp::Reply;
-use crate::store::glob;
+use crate::store::Glob;
 
 /// Channels and patterns of one connection, and the length of each and of the connection's name.
 const SUBSCRIPTIONS: usize = 64;
@@ -78,7 +78,8 @@ impl<'a> Session<'a> {
             if self.channels.contains(channel) {
                 push(&[b"message", channel, message]);
             }
-            for pattern in self.patterns.iter().filter(|pattern| glob::matches(pattern, channel)) {
+            // A pattern that is over a limit is too wide for any of these channels.
+            for pattern in self.patterns.iter().filter(|it| Glob::new(it).is_ok_and(|glob| glob.matches(channel))) {
                 push(&[b"pmessage", pattern, channel, message]);
             }
         }
