@@ -16,7 +16,7 @@ replicas: 2
 watchNamespaces: []
 
 crds:
-  # Install and upgrade the ReplicatedStore definition. `helm uninstall` leaves it, and so leaves every store.
+  # Install and upgrade the ReplicatedStore and StoreBackup definitions. `helm uninstall` leaves them, and so leaves every store.
   install: true
 
 log:

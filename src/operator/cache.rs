@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::{Node, NodeSpec, PersistentVolumeClaim, Pod, Secret};
 use kube::api::{DynamicObject, ObjectMeta, PartialObjectMeta};
-use kube::core::{DeserializeGuard, NamespaceScope};
+use kube::core::NamespaceScope;
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::runtime::watcher::Event;
 use kube::{Client, Resource, ResourceExt};
@@ -142,10 +142,9 @@ impl Watches {
             Some(Change::Store(StoreKey { namespace: store.namespace()?, name: store.name_any() }))
         });
         // A user's own Secrets have no label of ours. Only their names are watched, and nothing of them is kept.
-        let mut announce = self.announcer(|secret: &PartialObjectMeta<Secret>| {
+        Watch::within(&self.client, scope, ()).follow(self.announcer(|secret: &PartialObjectMeta<Secret>| {
             Some(Change::Secret { namespace: secret.namespace()?, name: secret.name_any() })
-        });
-        Watch::within(&self.client, scope, ()).follow(move |event| announce(&event));
+        }));
         let ended = self.ended.clone();
         Scope {
             stores,
@@ -157,8 +156,7 @@ impl Watches {
     }
 
     fn nodes(&mut self) -> Store<Node> {
-        let watch = Watch::everywhere(&self.client, ()).trimmed(|node: &mut DeserializeGuard<Node>| {
-            let Ok(node) = &mut node.0 else { return };
+        let watch = Watch::everywhere(&self.client, ()).trimmed(|node: &mut Node| {
             let metadata = ObjectMeta { name: node.metadata.name.take(), ..ObjectMeta::default() };
             let spec = NodeSpec { unschedulable: Some(is_cordoned(node)), ..NodeSpec::default() };
             *node = Node { metadata, spec: Some(spec), status: None };
@@ -188,7 +186,7 @@ impl Watches {
 
     fn mirror<K: Watchable>(
         &mut self,
-        watch: Watch<DeserializeGuard<K>>,
+        watch: Watch<K>,
         inspect: impl FnMut(&K) -> Option<Change> + Send + 'static,
     ) -> Store<K> {
         let objects = watch.mirror(self.announcer(inspect));

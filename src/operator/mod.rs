@@ -14,6 +14,7 @@ mod apply;
 mod backup;
 mod cache;
 mod connect;
+mod decoded;
 mod drift;
 mod ended;
 mod events;

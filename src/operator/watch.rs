@@ -2,17 +2,20 @@
 
 use std::fmt::Debug;
 use std::hash::Hash;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail};
 use futures::StreamExt;
-use kube::core::{DeserializeGuard, NamespaceScope};
+use kube::core::NamespaceScope;
 use kube::runtime::reflector::store::Writer;
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::runtime::watcher::{self, Event};
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Api, Client, Resource};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
+
+use super::decoded::{Decoded, Unreadable};
 
 /// A watch that has gone silent is noticed only when it should have ended, so keep them short.
 const WATCH_SECONDS: u32 = 30;
@@ -40,8 +43,11 @@ impl<K> Watchable for K where
 {
 }
 
+/// An event, or the name of the object that it could not be decoded for.
+type News<K> = Result<Event<K>, Box<ObjectRef<K>>>;
+
 pub struct Watch<K: Watchable> {
-    api: Api<K>,
+    api: Api<Decoded<K>>,
     kind: K::DynamicType,
     config: watcher::Config,
     trim: fn(&mut K),
@@ -79,9 +85,28 @@ impl<K: Watchable> Watch<K> {
         Self { trim, ..self }
     }
 
+    /// Keeps the objects, and tells `notify` of each event once they reflect it. One that cannot be decoded counts as
+    /// absent, so that nobody can stop the watch for everyone by writing one.
+    pub fn mirror(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) -> Store<K> {
+        let mut writer = Writer::new(self.kind.clone());
+        let (objects, known) = (writer.as_reader(), writer.as_reader());
+        self.spawn(move |event| {
+            let deletion = |name: Box<_>| known.get(&name).map(|old: Arc<K>| Event::Delete(K::clone(&old)));
+            if let Some(event) = event.map_or_else(deletion, Some) {
+                writer.apply_watcher_event(&event);
+                notify(&event);
+            }
+        });
+        objects
+    }
+
+    pub fn follow(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) {
+        self.spawn(move |event| event.iter().for_each(&mut notify));
+    }
+
     /// After any failure everything is listed anew. To resume would be to trust a version that the API server may have
     /// forgotten, or never reach again if its database was restored.
-    pub fn follow(self, mut notify: impl FnMut(Event<K>) + Send + 'static) {
+    fn spawn(self, mut notify: impl FnMut(News<K>) + Send + 'static) {
         tokio::spawn(async move {
             let mut retry = FIRST_RETRY;
             loop {
@@ -99,13 +124,13 @@ impl<K: Watchable> Watch<K> {
     }
 
     /// Returns `Ok` when the watch has merely expired.
-    async fn list_and_watch(&self, notify: &mut impl FnMut(Event<K>)) -> anyhow::Result<()> {
+    async fn list_and_watch(&self, notify: &mut impl FnMut(News<K>)) -> anyhow::Result<()> {
         let mut events = watcher::watcher(self.api.clone(), self.config.clone()).boxed();
         // The watcher has a time limit of its own for a watch, and none for a list.
         let mut patience = self.page_deadline;
         while let Some(event) = timeout(patience, events.next()).await.map_err(|_| anyhow!("no answer"))? {
             let event = match event {
-                Ok(event) => event.modify(|object| object.meta_mut().managed_fields = None).modify(self.trim),
+                Ok(event) => event,
                 Err(watcher::Error::WatchError(status)) if status.code == 410 => break,
                 Err(watcher::Error::InitialListFailed(kube::Error::Api(status))) if status.code == 404 => {
                     bail!("the cluster has none; install them: replistore crd | kubectl apply -f -")
@@ -115,51 +140,36 @@ impl<K: Watchable> Watch<K> {
             if matches!(event, Event::InitDone) {
                 patience = Duration::MAX;
             }
-            notify(event);
+            notify(self.unpack(event));
         }
         Ok(())
     }
-}
 
-impl<K: Watchable> Watch<DeserializeGuard<K>> {
-    /// Keeps the objects, and tells `notify` of each event once they reflect it.
-    ///
-    /// The API server admits values that cannot be decoded here, such as a date late in the year 9999. Such an object
-    /// counts as absent, so that nobody can stop the watch for everyone by writing one.
-    pub fn mirror(self, mut notify: impl FnMut(&Event<K>) + Send + 'static) -> Store<K> {
-        let (kind, mut writer) = (self.kind.clone(), Writer::<K>::new(self.kind.clone()));
-        let (objects, known) = (writer.as_reader(), writer.as_reader());
-        let forget = move |object: &DeserializeGuard<K>| {
-            let mut name = ObjectRef::new_with(&object.name_any(), kind.clone());
-            name.namespace = object.namespace();
-            let error = &object.0.as_ref().err()?.error;
-            tracing::error!("cannot read {name}, so it is ignored: {error}");
-            known.get(&name).map(|old| Event::Delete(K::clone(&old)))
+    fn unpack(&self, event: Event<Decoded<K>>) -> News<K> {
+        let (object, wrap): (_, fn(K) -> Event<K>) = match event {
+            Event::Init => return Ok(Event::Init),
+            Event::InitDone => return Ok(Event::InitDone),
+            Event::InitApply(object) => (object, Event::InitApply),
+            Event::Apply(object) => (object, Event::Apply),
+            Event::Delete(object) => (object, Event::Delete),
         };
-        self.follow(move |event| {
-            let event = match event {
-                Event::Init => Some(Event::Init),
-                Event::InitDone => Some(Event::InitDone),
-                Event::InitApply(DeserializeGuard(Ok(object))) => Some(Event::InitApply(object)),
-                Event::Apply(DeserializeGuard(Ok(object))) => Some(Event::Apply(object)),
-                Event::Delete(DeserializeGuard(Ok(object))) => Some(Event::Delete(object)),
-                Event::InitApply(object) | Event::Apply(object) | Event::Delete(object) => forget(&object),
-            };
-            if let Some(event) = event {
-                writer.apply_watcher_event(&event);
-                notify(&event);
-            }
-        });
-        objects
+        object.0.map(|object| wrap(object).modify(self.trim)).map_err(|unreadable| {
+            let Unreadable { metadata, error } = *unreadable;
+            let mut name = ObjectRef::new_with(&metadata.name.unwrap_or_default(), self.kind.clone());
+            name.namespace = metadata.namespace;
+            tracing::error!("cannot read {name}, so it is ignored: {error}");
+            Box::new(name)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::{Arc, Mutex};
+    use std::sync::Mutex;
 
     use axum::http::{StatusCode, Uri};
     use k8s_openapi::api::core::v1::Pod;
+    use kube::ResourceExt;
     use serde_json::{Value, json};
     use tokio::net::TcpListener;
     use tokio::sync::mpsc;
@@ -196,8 +206,7 @@ mod tests {
         tokio::spawn(async { axum::serve(listener, axum::Router::new().fallback(answer)).await });
 
         let client = Client::try_from(kube::Config::new(url.parse().unwrap())).unwrap();
-        let watch =
-            Watch::<DeserializeGuard<Pod>> { page_deadline: Duration::from_secs(2), ..Watch::everywhere(&client, ()) };
+        let watch = Watch::<Pod> { page_deadline: Duration::from_secs(2), ..Watch::everywhere(&client, ()) };
         let (listed, mut completions) = mpsc::unbounded_channel();
         let pods = watch.mirror(move |event| {
             if matches!(event, Event::InitDone | Event::Delete(_)) {
@@ -216,7 +225,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_watch_that_expires_or_is_refused_is_followed_by_a_new_list() {
-        let undecodable = json!({"type": "MODIFIED", "object": {"metadata": 1}});
+        let undecodable = json!({"type": "UNHEARD-OF"});
         for end in [(200, json!({"type": "ERROR", "object": status(410)})), (410, status(410)), (200, undecodable)] {
             let script = vec![page(LIST, "old", ""), (WATCH, Some(end)), page(LIST, "new", "")];
             assert_eq!(lists(2, script).await, ["old", "new"]);
@@ -228,7 +237,9 @@ mod tests {
         let pod =
             |name, time| json!({"metadata": {"name": name, "resourceVersion": "8"}, "status": {"startTime": time}});
         let (now, too_late) = ("2026-01-01T00:00:00Z", "9999-12-31T23:59:59Z");
-        let items = [pod("a", now), pod("b", too_late), pod("c", now)];
+        let managed = json!({"metadata": {"name": "c", "managedFields": [{"time": too_late}]}});
+        let lingering = json!({"metadata": {"name": "d", "deletionTimestamp": too_late}});
+        let items = [pod("a", now), pod("b", too_late), managed, lingering];
         let list = (LIST, Some((200, json!({"metadata": {"resourceVersion": "7"}, "items": items}))));
         assert_eq!(lists(1, vec![list.clone()]).await, ["a c"]);
         let spoilt = (WATCH, Some((200, json!({"type": "MODIFIED", "object": pod("a", too_late)}))));

@@ -165,8 +165,8 @@ impl Worker {
         loop {
             let mut recheck = RECHECK_AT_REST;
             if self.operator.is_leading() {
-                self.operator.urgency.give_way().await;
                 let _turn = self.operator.reconciles.acquire().await;
+                self.operator.urgency.give_way().await;
                 changes.mark_unchanged();
                 self.counters.reconciles.inc();
                 let outcome = timeout(RECONCILE_DEADLINE, self.reconcile(&mut done)).await.unwrap_or_else(|_| {

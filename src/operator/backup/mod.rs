@@ -46,6 +46,7 @@ pub async fn run(operator: Arc<Operator>, namespaces: &[String]) {
     let watched = Watched::start(&operator.client, namespaces, &changed).await;
     let mut complaints = BTreeSet::new();
     loop {
+        operator.urgency.give_way().await;
         let earlier = std::mem::take(&mut complaints);
         let actions = if operator.is_leading() { plan_round(&operator, &watched) } else { Vec::new() };
         for action in actions.iter().take_while(|_| operator.is_leading()) {

@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::Pod;
-use kube::core::DeserializeGuard;
 use kube::runtime::reflector::Store;
 use kube::{Client, Resource, ResourceExt};
 use tokio::sync::Notify;
@@ -65,7 +64,7 @@ fn owner(object: &impl Resource) -> Option<String> {
     Some(object.owner_references().iter().find(|owner| owner.controller == Some(true))?.uid.clone())
 }
 
-async fn listed<K: Watchable>(watch: Watch<DeserializeGuard<K>>, changed: &Arc<Notify>) -> Store<K> {
+async fn listed<K: Watchable>(watch: Watch<K>, changed: &Arc<Notify>) -> Store<K> {
     let changed = changed.clone();
     let objects = watch.mirror(move |_| changed.notify_one());
     objects.wait_until_ready().await.unwrap_or_default();
