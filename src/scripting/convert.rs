@@ -19,7 +19,15 @@ pub fn tagged_string(lua: &Lua, tag: &str, text: &[u8]) -> Result<Value> {
 }
 
 /// Takes one of the server's own replies off the front of `input`.
-pub fn from_reply(lua: &Lua, input: &mut &[u8]) -> Result<Value> {
+///
+/// Lua hashes only some bytes of a long string, so making many that are much alike can take long. Hence `poll`.
+pub fn from_reply(lua: &Lua, input: &mut &[u8], poll: &dyn Fn() -> Result<()>) -> Result<Value> {
+    let element = |index: usize, input: &mut &[u8]| {
+        if index.is_multiple_of(1024) {
+            poll()?;
+        }
+        from_reply(lua, input, poll)
+    };
     let malformed = || mlua::Error::from(Raised::Reply("ERR The command gave no reply that a script can use".into()));
     let end = memchr::memchr(b'\r', input).ok_or_else(malformed)?;
     let Some([kind, line @ .., _, _]) = input.split_off(..end + 2) else { return Err(malformed()) };
@@ -46,21 +54,21 @@ pub fn from_reply(lua: &Lua, input: &mut &[u8]) -> Result<Value> {
         b'*' | b'>' => {
             let table = lua.create_table_with_capacity(length()?, 0)?;
             for index in 1..=length()? {
-                table.raw_seti(index, from_reply(lua, input)?)?;
+                table.raw_seti(index, element(index, input)?)?;
             }
             Value::Table(table)
         }
         b'%' | b'~' | b'|' => {
             let table = lua.create_table()?;
-            for _ in 0..length()? {
-                let key = from_reply(lua, input)?;
-                table.raw_set(key, if *kind == b'~' { Value::Boolean(true) } else { from_reply(lua, input)? })?;
+            for index in 1..=length()? {
+                let key = element(index, input)?;
+                table.raw_set(key, if *kind == b'~' { Value::Boolean(true) } else { from_reply(lua, input, poll)? })?;
             }
             match kind {
                 b'%' => tagged(lua, "map", table)?,
                 b'~' => tagged(lua, "set", table)?,
                 // Attributes precede the reply proper, and scripts do not see them.
-                _ => from_reply(lua, input)?,
+                _ => from_reply(lua, input, poll)?,
             }
         }
         _ => return Err(malformed()),

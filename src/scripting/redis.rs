@@ -97,8 +97,8 @@ fn call(lua: &Lua, state: &State, words: Words) -> Result<Value> {
     let value = match reply.bytes() {
         _ if reply.is_overflowing() => Err(Raised::Message(OUT_OF_MEMORY.into()).into()),
         [b'-', error @ ..] => Err(Raised::Reply(error.trim_ascii_end().into()).into()),
-        mut bytes @ [b':', ..] => convert::from_reply(lua, &mut bytes),
-        mut bytes => state.make_values(lua, bytes.len(), || convert::from_reply(lua, &mut bytes)),
+        mut bytes @ [b':', ..] => convert::from_reply(lua, &mut bytes, &|| state.poll()),
+        mut bytes => state.make_values(lua, bytes.len(), || convert::from_reply(lua, &mut bytes, &|| state.poll())),
     };
     reply.truncate(0);
     reply.shrink_to(KEPT_REPLY_BYTES);

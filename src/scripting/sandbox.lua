@@ -74,7 +74,19 @@ end
 local insert = table.insert
 function table.insert(t, ...)
   if behind[t] then error(READ_ONLY, 0) end
+  -- Lua would shift every index down to the position, in a loop that nothing can stop. Large ones wrap round.
+  local position = select("#", ...) == 2 and tonumber((...))
+  if position and not (position > -1000 and position < 2 ^ 31) then
+    error("bad argument #2 to 'insert' (position out of bounds)", 2)
+  end
   insert(t, ...)
+end
+
+-- Repeating nothing takes no memory, so no limit would end it.
+local rep = string.rep
+function string.rep(...)
+  if ... == "" and tonumber((select(2, ...))) then return "" end
+  return rep(...)
 end
 
 -- Catching errors. `caught` turns an error from Rust into a Lua value, or raises it again if the script was stopped.

@@ -4,14 +4,14 @@ use super::*;
 
 const MEMORY_LIMIT: usize = 8 << 20;
 
-/// Answers every command with its number of arguments, and stops a script after so many polls.
+/// Answers `MANY` with a long array and any other command with its number of arguments. Stops a script after so many polls.
 struct CountingHost {
     polls_left: usize,
 }
 
 impl Host for CountingHost {
     fn call(&mut self, arguments: &[&[u8]], reply: &mut Reply) {
-        reply.integer(arguments.len());
+        if arguments == [b"MANY"] { reply.bulks(vec![b"element"; 10_000]) } else { reply.integer(arguments.len()) }
     }
 
     fn may_call(&mut self, _: &[&[u8]]) -> Option<bool> {
@@ -107,6 +107,11 @@ fn a_stopped_script_cannot_carry_on() {
             "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
             "while true do pcall(coroutine.wrap(function() while true do end end)) end",
             "load(function() while true do end end)",
+            "return #redis.call('MANY')",
+            "return #redis.pcall('MANY')",
+            "while true do string.rep('', 2^31 - 1) end",
+            "while true do (''):rep(2^31 - 1) end",
+            "while true do pcall(table.insert, {}, -2^31 + 1, 1) pcall(table.insert, {}, '2147483653', 1) end",
             "return ('a'):rep(99):find(('a*'):rep(99) .. 'b')",
             "pcall(string.match, ('a'):rep(99), ('.-'):rep(99) .. 'b')",
             "for _ in ('('):rep(1e6):gmatch('%b()') do end",
