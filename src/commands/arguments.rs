@@ -51,6 +51,14 @@ pub fn glob(arg: &[u8]) -> Outcome<Glob> {
     Glob::new(arg).map_err(|limit| format!("ERR {limit}").into())
 }
 
+/// Their total is limited, since a compiled pattern can take 32 times its length.
+pub fn globs(args: &[impl AsRef<[u8]>]) -> Outcome<Vec<Glob>> {
+    if args.iter().map(|arg| arg.as_ref().len()).sum::<usize>() > 4 << 20 {
+        return Err("ERR the patterns of one command are longer than 4 MiB".into());
+    }
+    args.iter().map(|arg| glob(arg.as_ref())).collect()
+}
+
 /// The timeout of a blocking command, given in seconds, as milliseconds; zero is for ever.
 pub fn timeout_in_seconds(arg: &[u8]) -> Outcome<u64> {
     let millis = (parse_float(arg).ok_or("ERR timeout is not a float or out of range")? * 1000.0).ceil();

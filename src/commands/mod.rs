@@ -30,7 +30,7 @@ mod stream;
 mod string;
 mod table;
 
-pub use arguments::{glob, integer, is, lossy, subcommand_usage, timeout_in_millis};
+pub use arguments::{glob, globs, integer, is, lossy, subcommand_usage, timeout_in_millis};
 pub use call::Call;
 pub use context::{Blocked, Change, Context, Effects, EventClass, ExpiryMode};
 pub use error::{Error, Outcome};

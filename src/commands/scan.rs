@@ -18,13 +18,13 @@ impl<'a> ScanOptions<'a> {
     /// Takes `MATCH`, `COUNT`, and `extra`: `type`, or a flag such as `novalues`.
     pub fn parse(args: &[&'a [u8]], extra: Option<&str>) -> Outcome<Self> {
         let mut options = ScanOptions { pattern: None, count: 10, kind: None, flag: false };
-        let mut args = args.iter().copied();
+        let (mut args, mut pattern) = (args.iter().copied(), None);
         while let Some(word) = args.next() {
             let mut value = || args.next().ok_or(Error::SYNTAX);
             match extra.filter(|extra| is(word, extra)) {
                 Some("type") => options.kind = Some(value()?),
                 Some(_) => options.flag = true,
-                None if is(word, "match") => options.pattern = Some(glob(value()?)?),
+                None if is(word, "match") => pattern = Some(value()?),
                 None if is(word, "count") => {
                     options.count =
                         integer(value()?)?.try_into().ok().filter(|&count| count > 0).ok_or(Error::SYNTAX)?;
@@ -32,6 +32,7 @@ impl<'a> ScanOptions<'a> {
                 None => return Err(Error::SYNTAX),
             }
         }
+        options.pattern = pattern.map(glob).transpose()?;
         Ok(options)
     }
 

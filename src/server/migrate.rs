@@ -27,7 +27,8 @@ pub fn migrate(call: &mut Call<'_>, tls: Option<&Tls>) -> Outcome {
     let options = parse(call.args)?;
     let mut requests = Vec::new();
     let mut keys = Vec::new();
-    for &key in options.keys {
+    let mut seen = ahash::AHashSet::new();
+    for &key in options.keys.iter().filter(|&key| seen.insert(key)) {
         let Some(found) = call.find(key) else { continue };
         let entry = call.database().entry(found);
         let ttl = entry.expires_at.map_or(0, |time| (time - call.now()).max(1)).to_string();

@@ -90,6 +90,10 @@ fn a_pathological_pattern_ends_or_is_refused() {
             assert!(client.call(command).error().contains(cause), "{}", command[0]);
         }
     }
+    let wide = "?".repeat(60_000);
+    for command in [&["PSUBSCRIBE", "fine"][..], &["CONFIG", "GET"]] {
+        client.call(&[command, &[wide.as_str(); 700]].concat()).assert_error("4 MiB");
+    }
     assert_eq!(client.call(&["PUBLISH", "fine", "m"]), 0);
 }
 
@@ -163,6 +167,23 @@ fn small_requests_for_huge_results_are_refused() {
         server.run(&format!("{request} -1000000000")).assert_error("out of range");
     }
     server.run("LCS text text").assert_error("proto-max-bulk-len");
+}
+
+#[test]
+fn naming_a_large_key_many_times_multiplies_nothing() {
+    let (server, target) = (capped(&["--rdbcompression", "no"]), Server::start(&[]));
+    let mut client = server.client();
+    client.call(&["SETRANGE", "text", "10000000", "x"]);
+    let port = target.port().to_string();
+    let migrate = ["MIGRATE", "127.0.0.1", &port, "", "0", "30000", "KEYS"];
+    assert_eq!(client.call(&[&migrate[..], &["text"; 1000]].concat()), "OK");
+
+    let members: Vec<_> = (0..50_000).map(|member| member.to_string()).collect();
+    client.call(&["SADD", "set"].into_iter().chain(members.iter().map(String::as_str)).collect::<Vec<_>>());
+    for (command, expected) in [("SINTERSTORE", 50_000), ("SUNIONSTORE", 50_000), ("SDIFFSTORE", 0)] {
+        assert_eq!(client.call(&[&[command, "result"][..], &["set"; 50_000]].concat()), expected);
+    }
+    client.call(&["SORT_RO", "set", "BY", &("x".repeat(10 << 20) + "*")]).assert_error("1 GB");
 }
 
 #[test]

@@ -16,8 +16,12 @@ pub(super) enum Operation {
     Difference,
 }
 
+/// Leaves out repeats, which change no result. The first key is apart, as a difference treats it so.
 fn read_inputs(call: &mut Call<'_>, keys: &[&[u8]]) -> Outcome<Vec<Input>> {
-    read_each(call, keys, |call, key| call.read_or_empty::<Set>(key))
+    let mut sets = read_each(call, keys, |call, key| call.read_or_empty::<Set>(key))?;
+    let (mut seen, mut is_first) = (ahash::AHashSet::new(), true);
+    sets.retain(|set| std::mem::take(&mut is_first) || seen.insert(Rc::as_ptr(set)));
+    Ok(sets)
 }
 
 fn intersection(sets: &mut [Input]) -> impl Iterator<Item = &[u8]> {

@@ -137,7 +137,8 @@ impl Fetcher {
                 }
             }
         };
-        self.bytes += size_of::<Vec<u8>>() + value.as_ref().map_or(0, Vec::len);
+        // A name that is built and looked up costs as much as a value that is copied.
+        self.bytes += size_of::<Vec<u8>>() + pattern.len() + element.len() + value.as_ref().map_or(0, Vec::len);
         if self.bytes > FETCHED_MAX_BYTES && !call.is_replayed() {
             return Err("ERR the BY and GET patterns of SORT fetch more than 1 GB".into());
         }

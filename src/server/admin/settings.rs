@@ -1,6 +1,6 @@
 //! `CONFIG` and `ACL`: changing a running server.
 
-use crate::commands::{Command, Outcome, glob, lossy};
+use crate::commands::{Command, Outcome, globs, lossy};
 use crate::server::clients::{Client, Peer};
 use crate::server::config::{Config, set_failed};
 use crate::server::tls::Tls;
@@ -11,8 +11,7 @@ impl Server {
     pub(in crate::server) fn config_command(&mut self, key: ClientKey, command: &Command, args: &[&[u8]]) -> Outcome {
         match command.name {
             "get" => {
-                let patterns = args[2..].iter().map(|pattern| glob(&pattern.to_ascii_lowercase()));
-                let patterns = patterns.collect::<Outcome<Vec<_>>>()?;
+                let patterns = globs(&args[2..].iter().map(|it| it.to_ascii_lowercase()).collect::<Vec<_>>())?;
                 let found = self.config.get(|name| patterns.iter().any(|pattern| pattern.matches(name.as_bytes())));
                 let out = &mut self.clients[key].out;
                 out.map(found.len());

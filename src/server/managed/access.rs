@@ -31,7 +31,7 @@ const GUARDED_DIRECTIVES: &[&str] = &[
     "requirepass",
     "slave-ignore-maxmemory",
 ];
-const HARMLESS_DEBUG: &[&str] = &["digest", "digest-value", "help", "jmap", "object", "sleep"];
+const HARMLESS_DEBUG: &[&str] = &["sleep"];
 
 impl Managed {
     /// The built-in user that these credentials name, if they are right.

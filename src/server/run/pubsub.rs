@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use crate::commands::{Command, Outcome, glob, subcommand_usage};
+use crate::commands::{Command, Outcome, glob, globs, subcommand_usage};
 use crate::resp::Reply;
 use crate::server::{ClientKey, Server};
 use crate::store::Glob;
@@ -106,8 +106,7 @@ impl Server {
             "numpat" => out.integer(names.len()),
             "subscribe" | "psubscribe" | "ssubscribe" => {
                 if space == Space::Pattern {
-                    let globs = args[1..].iter().map(|name| Ok((name.to_vec(), glob(name)?)));
-                    self.channels.globs.extend(globs.collect::<Outcome<Vec<_>>>()?);
+                    self.channels.globs.extend(super::owned(&args[1..]).into_iter().zip(globs(&args[1..])?));
                 }
                 for &name in &args[1..] {
                     self.clients[key].subscriptions.0[space as usize].insert(name.to_vec());
