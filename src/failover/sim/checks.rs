@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::world::World;
-use crate::failover::record::{Cause, Phase};
+use crate::failover::record::{Cause, Phase, Rule};
 use crate::failover::{Durability, Event, EventReason, Lead, Lineage, Record};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,10 +99,17 @@ impl World {
 
         if announces(EventReason::ForcedPromotion) {
             self.checks.forced_in = next.epoch;
+            self.cluster.evidence_destroyed |= !self.has_intact_primary(next);
         } else if announces(EventReason::Promoted) {
             self.check_winner_is_not_empty(next);
         }
-        let is_async = next.rules.iter().all(|rule| rule.policy.durability == Durability::Async);
+        let is_async = |rule: &Rule| rule.policy.durability == Durability::Async;
+        // One record can both complete a change to Async and propose Quorum again.
+        let passes_through_async = self.record.as_ref().is_some_and(|earlier| {
+            earlier.rule().is_some_and(is_async)
+                && earlier.rules.iter().any(|rule| !is_async(rule) && !next.rules.contains(rule))
+        });
+        let is_async = passes_through_async || next.rules.iter().all(is_async);
         if announces(EventReason::ForcedPromotion) || (announces(EventReason::DataLost) && self.weather.harms_members())
         {
             self.checks.pardoned_before = next.epoch;
@@ -110,6 +117,14 @@ impl World {
         } else if is_async && !self.weather.is_lossless() {
             self.checks.owed.clear();
         }
+    }
+
+    /// One that is not, and stops before it takes office, cannot be told from one that lost what it acknowledged.
+    fn has_intact_primary(&self, record: &Record) -> bool {
+        let mut processes = self.nodes.iter().filter_map(|node| node.process.as_ref());
+        record
+            .primary()
+            .is_some_and(|seat| processes.any(|it| it.run_id == seat.process.run_id && it.thread.data.intact))
     }
 
     /// No voter that can still come back may hold an epoch's data while an empty member is promoted.

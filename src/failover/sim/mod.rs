@@ -67,6 +67,14 @@ fn promises_hold_for_odd_seeds() {
 }
 
 #[test]
+fn rare_paths_are_judged_rightly() {
+    let (quorum_again_at_once, forced_primary_never_leads) = (321_466, 467_972);
+    for seed in [quorum_again_at_once, forced_primary_never_leads] {
+        World::new(seed).run().unwrap();
+    }
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     let outcome = || {
         let mut world = World::new(7);
