@@ -70,9 +70,12 @@ impl CommandRules {
         differed || had_exceptions
     }
 
+    /// The rules as they would be after a restart: one may have lost its effect when an earlier one was overridden.
     pub fn words(&self) -> Vec<Vec<u8>> {
+        let mut reloaded = CommandRules::new(self.from_all);
+        self.rules.iter().for_each(|(allow, target)| _ = reloaded.apply(*allow, target));
         let word = |allow: bool, target: &[u8]| [if allow { b"+" } else { b"-" }, target].concat();
-        let rest = self.rules.iter().map(|(allow, target)| word(*allow, target));
+        let rest = reloaded.rules.iter().map(|(allow, target)| word(*allow, target));
         std::iter::once(word(self.from_all, b"@all")).chain(rest).collect()
     }
 }

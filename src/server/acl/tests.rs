@@ -83,3 +83,12 @@ proptest! {
         prop_assert_eq!(verdicts(loaded), verdicts(rules));
     }
 }
+
+#[test]
+fn a_rule_that_has_lost_its_effect_is_not_shown() {
+    let mut rules = super::command_rules::CommandRules::new(false);
+    for (allow, target) in [(true, "@read"), (false, "get"), (true, "config"), (true, "@read")] {
+        rules.apply(allow, target.as_bytes()).unwrap();
+    }
+    assert_eq!(rules.words().join(&b' '), b"-@all +config +@read");
+}
