@@ -22,6 +22,17 @@ local function results(ok, ...)
   if ok then return select("#", ...), { ... } end
 end
 
+-- Whether a table is a key at a depth where `cmsgpack.pack` writes nil for it, which cannot be unpacked as a key.
+local function has_deep_key(value, depth)
+  if type(value) ~= "table" or depth == 0 then return false end
+  for key, item in pairs(value) do
+    if (depth == 1 and type(key) == "table") or has_deep_key(key, depth - 1) or has_deep_key(item, depth - 1) then
+      return true
+    end
+  end
+  return false
+end
+
 local checks = {}
 
 -- The first byte picks the options.
@@ -45,7 +56,8 @@ function checks.cmsgpack(input)
     local value
     offset, value = cmsgpack.unpack_one(input, offset)
     assert(same(values[index], value, 0, 1000), "one at a time, it reads differently")
-    assert(same(value, cmsgpack.unpack(cmsgpack.pack(value)), 0, 16), "it changed on its way through MessagePack")
+    local packed = cmsgpack.pack(value)
+    assert(has_deep_key(value, 16) or same(value, cmsgpack.unpack(packed), 0, 16), "it changed in MessagePack")
     pcall(cjson.encode, value)
   end
   assert(count == 0 or offset == -1, "input is left over")
@@ -61,6 +73,10 @@ function checks.struct(input)
   local count, values = results(pcall(struct.unpack, format, data))
   if not count then return false end
   assert(values[count] <= #data + 1 and (not has_size or values[count] == size + 1), "it ends in the wrong place")
+  -- The largest signed integers round up to 2^63, which wraps round when it is packed.
+  for index = 1, count do
+    if values[index] == 2 ^ 63 then return true end
+  end
   -- `c0` uses up the value before it, so what was unpacked cannot be packed again.
   if not format:find("c0") then
     local _, again = results(true, struct.unpack(format, struct.pack(format, unpack(values))))

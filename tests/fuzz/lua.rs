@@ -17,12 +17,18 @@ pub const CHECKS: &[Check] = &[
             owned(&[
                 &b"\x82\xa1a\x93\x01\xff\xc3\xcd\x01\x02\xcb\x3f\xf8\0\0\0\0\0\x01\xc0"[..],
                 b"\xdc\0\x02\xd9\x01a\xd3\xff\0\0\0\0\0\0\0\xca\x3f\xc0\0\0",
+                &[[0x81; 17], [1; 17]].concat().into_iter().chain([1]).collect::<Vec<_>>(),
             ])
         },
     },
     Check {
         run: |input| call("struct", input),
-        seeds: || owned(&[">bHi3 <I2l|0123456789abcdef", "!4Bc0xfsd|\x02abx0123a\0..01234567", "c3T|abc01234567"]),
+        seeds: || {
+            let mut seeds =
+                owned(&[">bHi3 <I2l|0123456789abcdef", "!4Bc0xfsd|\x02abx0123a\0..01234567", "c3T|abc01234567"]);
+            seeds.push([&b">l|"[..], &i64::MAX.to_be_bytes()].concat());
+            seeds
+        },
     },
     Check {
         run: pattern,
