@@ -36,7 +36,7 @@ fn defaults_are_redis_s_except_where_documented() {
 
 #[test]
 fn the_stock_files_load_and_the_log_names_what_has_no_effect() {
-    for name in ["redis-7.conf", "redis-8.conf", "valkey-8.conf"] {
+    for name in ["redis-7.conf", "redis-8.conf", "redis-8.8.conf", "valkey-8.conf"] {
         let stock = fs::read_to_string(peer_file(name)).unwrap();
         // These name places outside the test's folder.
         let is_local = |line: &&str| !["dir ", "logfile ", "pidfile "].iter().any(|name| line.starts_with(name));
@@ -44,8 +44,10 @@ fn the_stock_files_load_and_the_log_names_what_has_no_effect() {
         assert!(stock.lines().count() > 2000);
 
         // Debian has changed this one line.
-        let output = Server::of(Kind::Replistore).config(&stock).stopped().fail_to_start();
-        assert!(output.contains("--daemonize no"), "{name}: {output}");
+        if name != "redis-8.8.conf" {
+            let output = Server::of(Kind::Replistore).config(&stock).stopped().fail_to_start();
+            assert!(output.contains("--daemonize no"), "{name}: {output}");
+        }
         let server = Server::of(Kind::Replistore).config(&stock).flags(&["--daemonize", "no"]).start();
         server.wait_for_log("have no effect: hash-max-listpack-entries");
     }
