@@ -6,7 +6,7 @@
 //! replaced.
 
 use std::fs::{self, File};
-use std::io::{BufReader, ErrorKind, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -87,11 +87,13 @@ async fn fetch(from: &bucket::Options, path: &Path, sha256: Option<&str>) -> any
 }
 
 fn count_keys(path: &Path) -> anyhow::Result<u64> {
-    let mut reader = Reader::new(BufReader::with_capacity(256 << 10, File::open(path)?))?;
+    let mut file = BufReader::with_capacity(256 << 10, File::open(path)?);
+    let mut reader = Reader::new(&mut file)?;
     let mut keys = 0;
     while let Some(record) = reader.next_record()? {
         keys += u64::from(matches!(record, Record::Entry { .. }));
     }
+    ensure!(file.fill_buf()?.is_empty(), "more follows its snapshot, as in an append-only file, and would be lost");
     Ok(keys)
 }
 

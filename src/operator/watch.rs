@@ -1,5 +1,6 @@
 //! Follows one kind of object in the API server, for as long as the process runs.
 
+use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::hash::Hash;
 use std::sync::Arc;
@@ -56,7 +57,9 @@ pub struct Watch<K: Watchable> {
 
 /// Where to watch, given the namespaces to which the operator is confined. `None` is the whole cluster.
 pub fn scopes(namespaces: &[String]) -> Vec<Option<&str>> {
-    if namespaces.is_empty() { vec![None] } else { namespaces.iter().map(|name| Some(name.as_str())).collect() }
+    // One that is named twice must not have its objects counted twice.
+    let distinct: BTreeSet<_> = namespaces.iter().map(|name| Some(name.as_str())).collect();
+    if distinct.is_empty() { vec![None] } else { distinct.into_iter().collect() }
 }
 
 impl<K: Watchable> Watch<K> {

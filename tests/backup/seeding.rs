@@ -28,6 +28,7 @@ fn a_missing_or_damaged_file_leaves_the_folder_empty() {
     {
         bucket.put(name, content);
     }
+    bucket.put("appended", &[&dump[..], b"*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$1\r\nv\r\n"].concat());
     let other = data::sha256(b"");
     for (path, flags, cause) in [
         ("absent", &[][..], "the file or the bucket does not exist"),
@@ -35,6 +36,7 @@ fn a_missing_or_damaged_file_leaves_the_folder_empty() {
         ("short", &[], "truncated"),
         ("empty", &[], "truncated"),
         ("text", &[], "not RDB data"),
+        ("appended", &[], "append-only file"),
         ("dump.rdb", &["--sha256", &other], "has the SHA-256"),
     ] {
         assert_fails(bucket.seed(path, dir.path(), flags), cause);

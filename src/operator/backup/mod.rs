@@ -72,8 +72,6 @@ fn plan_round(operator: &Operator, watched: &Watched) -> Vec<Action> {
     let cache = &operator.cache;
     let stores: BTreeMap<_, _> =
         cache.store_keys().into_iter().filter_map(|key| Some((key.clone(), cache.store(&key)?))).collect();
-    let wanted = stores.iter().filter_map(|(key, store)| Some((&key.namespace[..], restore::awaited_backup(store)?)));
-    let wanted: BTreeSet<_> = wanted.collect();
 
     let mut groups: BTreeMap<StoreKey, Vec<_>> = stores.keys().map(|key| (key.clone(), Vec::new())).collect();
     for backup in watched.backups() {
@@ -88,7 +86,7 @@ fn plan_round(operator: &Operator, watched: &Watched) -> Vec<Action> {
             store: stores.get(key),
             backups,
             runs: &runs,
-            is_being_restored: &|name| wanted.contains(&(&key.namespace[..], name)),
+            is_being_restored: &|backup| stores.values().any(|store| restore::awaits(store, backup)),
             operator_image: &operator.image,
             operator_namespace: operator.client.default_namespace(),
             now,

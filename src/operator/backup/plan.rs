@@ -9,6 +9,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -19,7 +20,7 @@ use super::job::{self, Task};
 use super::progress::{self, Reason};
 use super::schedule;
 use super::watched::{Run, Runs};
-use crate::api::backup::{BackupStatus, BackupSummary, Bucket, Phase, StoreBackup};
+use crate::api::backup::{BackupStatus, BackupSummary, Bucket, Phase, SCHEDULED_LABEL, StoreBackup};
 use crate::api::{ConditionType, ReplicatedStore};
 use crate::backup::Url;
 
@@ -28,7 +29,7 @@ pub struct Situation<'a> {
     /// Those that name the store, whether it exists or not.
     pub backups: &'a [Arc<StoreBackup>],
     pub runs: &'a Runs,
-    pub is_being_restored: &'a dyn Fn(&str) -> bool,
+    pub is_being_restored: &'a dyn Fn(&StoreBackup) -> bool,
     /// The Jobs run it, so that they understand their arguments whatever the store runs.
     pub operator_image: &'a str,
     pub operator_namespace: &'a str,
@@ -93,6 +94,13 @@ fn report(backup: &Arc<StoreBackup>, status: BackupStatus) -> Option<Action> {
 
 impl Situation<'_> {
     fn start(&self, backup: &StoreBackup) -> BackupStatus {
+        // As when it was applied again without its status. Its name would promise data that it would not hold.
+        let scheduler = backup.labels().get(SCHEDULED_LABEL);
+        if scheduler.zip(self.store).is_some_and(|(uid, store)| Some(uid) != store.metadata.uid.as_ref()) {
+            let message =
+                "An earlier store of this name scheduled it. To use a file of that store, name it in restore.file.";
+            return progress::enter(backup, Phase::Failed, Reason::StoreReplaced, message.into(), self.now);
+        }
         match self.folder_for(backup) {
             Ok(folder) => progress::started(backup, folder, self.now),
             Err((reason, message)) => progress::enter(backup, Phase::Pending, reason, message, self.now),
@@ -113,7 +121,7 @@ impl Situation<'_> {
         let folder = destination.url.parse().and_then(|url: Url| url.join(&namespace)?.join(name));
         let folder = folder.map_err(|error| invalid(error.to_string()))?;
 
-        // A store that has lost its primary may need a backup most of all.
+        // A store that takes no writes may need a backup most of all, and one member that serves is enough.
         if !store.status.as_ref().is_some_and(|status| status.is(ConditionType::Ready) || status.ready_replicas > 0) {
             return Err((
                 Reason::StoreNotReady,
@@ -149,6 +157,13 @@ impl Situation<'_> {
                 progress::enter(backup, Phase::Failed, Reason::NoDestination, message.into(), self.now),
             );
         };
+        // The Job's own deadline does not run while Kubernetes refuses to make it.
+        let (started_at, timeout) = (backup.status.as_ref()?.started_at.as_ref(), store.spec.backup.as_ref()?.timeout);
+        if started_at.is_some_and(|at| self.now.duration_since(at.0).unsigned_abs() > Duration::from(timeout)) {
+            let message =
+                format!("No Job could be made within spec.backup.timeout. {}", backup.message().unwrap_or_default());
+            return report(backup, progress::enter(backup, Phase::Failed, Reason::TimedOut, message, self.now));
+        }
         Some(Action::Launch(backup.clone(), Box::new(job::upload(backup, folder, &store.spec, self.operator_image))))
     }
 

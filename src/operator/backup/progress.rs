@@ -18,6 +18,7 @@ const POD_LAG: SignedDuration = SignedDuration::from_secs(60);
 #[derive(Clone, Copy, Debug)]
 pub enum Reason {
     StoreMissing,
+    StoreReplaced,
     NoDestination,
     StoreNotReady,
     Queued,
@@ -123,7 +124,9 @@ fn completed(backup: &StoreBackup, exit: &ContainerStateTerminated, now: Timesta
 }
 
 pub fn expiring(backup: &StoreBackup, run: Option<&Run>, now: Timestamp) -> BackupStatus {
-    let (reason, message) = match run.and_then(last_failure) {
+    // A pod that never started has no last words.
+    let gave_up = |run| condition(run, "Failed").map(|_| format!("see `kubectl describe job {}`", run.job.name_any()));
+    let (reason, message) = match run.and_then(|run| last_failure(run).or_else(|| gave_up(run))) {
         None => (Reason::Expiring, "spec.backup.keep newer backups exist, so the file is being deleted.".into()),
         Some(cause) => {
             let advice = "It is tried again every hour. To leave the file, delete this StoreBackup";
@@ -133,8 +136,9 @@ pub fn expiring(backup: &StoreBackup, run: Option<&Run>, now: Timestamp) -> Back
     enter(backup, Phase::Expiring, reason, message, now)
 }
 
+/// With an injected sidecar that never ends, only the container tells.
 pub fn has_succeeded(run: &Run) -> bool {
-    condition(run, "Complete").is_some()
+    condition(run, "Complete").is_some() || exits(run).any(|exit| exit.exit_code == 0)
 }
 
 fn condition<'a>(run: &'a Run, kind: &str) -> Option<&'a JobCondition> {

@@ -37,6 +37,15 @@ pub fn awaited_backup(store: &ReplicatedStore) -> Option<&str> {
     due(store)?.backup.as_deref()
 }
 
+/// Whether the store has yet to start from this backup, by its name or by its file.
+pub fn awaits(store: &ReplicatedStore, backup: &StoreBackup) -> bool {
+    let Some(restore) = due(store) else { return false };
+    match &restore.file {
+        Some(file) => backup.status.as_ref().is_some_and(|status| status.url.as_ref() == Some(&file.url)),
+        None => restore.backup == backup.metadata.name && store.metadata.namespace == backup.metadata.namespace,
+    }
+}
+
 /// The value of `status.restoredFrom`.
 pub fn outcome(observed: &Observed, is_ready: bool) -> Option<String> {
     match due(&observed.store).filter(|_| is_ready) {

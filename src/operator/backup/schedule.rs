@@ -71,11 +71,11 @@ pub fn outdated(situation: &Situation) -> BTreeSet<String> {
     let beyond = |phase, kept| {
         let mut backups: Vec<_> = scheduled(situation).filter(|backup| backup.phase() == phase).collect();
         backups.sort_by_key(|backup| Reverse((backup.creation_timestamp(), backup.name_any())));
-        backups.into_iter().skip(kept).map(|backup| backup.name_any())
+        backups.into_iter().skip(kept)
     };
     let outdated =
         beyond(Phase::Completed, usize::from(settings.keep).max(1)).chain(beyond(Phase::Failed, FAILURES_KEPT));
-    outdated.filter(|name| !(situation.is_being_restored)(name)).collect()
+    outdated.filter(|backup| !(situation.is_being_restored)(backup)).map(|backup| backup.name_any()).collect()
 }
 
 /// Those of this very store: one that is made again under its name, and empty, must not displace the earlier one's.

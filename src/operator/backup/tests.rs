@@ -16,8 +16,13 @@ struct World {
     store: Option<ReplicatedStore>,
     backups: Vec<Arc<StoreBackup>>,
     runs: Runs,
-    restoring: &'static str,
+    /// Another store, which may be restoring.
+    other: ReplicatedStore,
     now: Timestamp,
+}
+
+fn restoring(restore: Value) -> ReplicatedStore {
+    from_value(json!({"metadata": {"name": "copy", "namespace": "shop"}, "spec": {"restore": restore}})).unwrap()
 }
 
 impl World {
@@ -32,7 +37,7 @@ impl World {
             "status": {"readyReplicas": 3},
         });
         let store = Some(from_value(store).unwrap());
-        Self { store, backups: Vec::new(), runs: Runs::new(), restoring: "", now: now.parse().unwrap() }
+        Self { store, backups: Vec::new(), runs: Runs::new(), other: restoring(Value::Null), now: now.parse().unwrap() }
     }
 
     fn add(&mut self, mut backup: StoreBackup) {
@@ -59,7 +64,7 @@ impl World {
                 store: self.store.as_ref(),
                 backups: &self.backups,
                 runs: &self.runs,
-                is_being_restored: &|name| name == self.restoring,
+                is_being_restored: &|backup| super::restore::awaits(&self.other, backup),
                 operator_image: "image",
                 operator_namespace: "ops",
                 now: self.now,
@@ -217,11 +222,14 @@ fn only_a_newer_good_backup_displaces_a_good_one() {
     let failed = ["db-20300101-0400 Failed", "db-20300101-0500 Failed", "db-20300101-0600 Failed"];
     assert_eq!(world.phases(), [&["manual Completed", "db-20300101-0100 Completed"][..], &failed].concat());
 
-    world.restoring = "db-20300101-0100";
+    world.other = restoring(json!({"backup": "db-20300101-0100"}));
     world.pass_hours(1);
     world.upload("newer.rdb");
     assert_eq!(world.reason("db-20300101-0100"), "Verified");
-    world.restoring = "";
+    world.other = restoring(json!({"file": {"url": "s3://bucket/all/shop/db/good.rdb"}}));
+    world.settle();
+    assert_eq!(world.reason("db-20300101-0100"), "Verified");
+    world.other = restoring(Value::Null);
     world.settle();
     assert!(world.arguments("delete").ends_with(" s3://bucket/all/shop/db/good.rdb"));
     world.attempt("delete", 1, "no network");
@@ -242,4 +250,45 @@ fn retention_spares_an_earlier_stores_backups_and_those_that_lost_their_label() 
     world.pass_hours(1);
     world.upload("3");
     assert_eq!(world.backups.iter().filter(|backup| backup.phase() == Phase::Completed).count(), 3);
+}
+
+#[test]
+fn a_deletion_whose_pod_never_ran_is_reported_and_one_whose_job_never_ends_counts() {
+    let mut world = World::new(json!({"schedule": "@hourly", "keep": 1}));
+    for file in ["1", "2"] {
+        world.pass_hours(1);
+        world.upload(file);
+    }
+    world.end("delete", "Failed");
+    assert_eq!(world.reason("db-20300101-0100"), "DeletionFailed");
+    world.runs.clear();
+    world.settle();
+    world.attempt("delete", 0, "");
+    assert_eq!(world.phases(), ["db-20300101-0200 Completed"]);
+}
+
+#[test]
+fn an_earlier_stores_backup_that_lost_its_status_is_not_taken_again() {
+    let mut world = World::new(json!({"schedule": "@hourly"}));
+    world.pass_hours(1);
+    world.upload("1");
+    world.edit("db-20300101-0100").status = None;
+    world.store().metadata.uid = Some("second".into());
+    world.settle();
+    assert_eq!(world.phases(), ["db-20300101-0100 Failed"]);
+    assert_eq!(world.reason("db-20300101-0100"), "StoreReplaced");
+}
+
+#[test]
+fn a_backup_that_gets_no_job_times_out() {
+    let mut world = World::new(json!({"timeout": "2h"}));
+    world.request("a");
+    world.runs.clear();
+    world.pass_hours(3);
+    assert_eq!((world.reason("a").as_str(), world.edit("a").phase()), ("TimedOut", Phase::Failed));
+}
+
+#[test]
+fn a_namespace_that_is_named_twice_is_watched_once() {
+    assert_eq!(crate::operator::watch::scopes(&["shop".into(), "shop".into()]), [Some("shop")]);
 }
