@@ -62,7 +62,7 @@ impl<'a> Fleet<'a> {
             if self.stopping || member(&pod).is_some_and(|member| member.safe_to_stop) {
                 pod.stop();
             }
-            if pod.tend(self.workspace)? {
+            if pod.tend(self.workspace, self.epoch > 0)? {
                 self.pods.insert(ordinal, pod);
             } else {
                 self.ended.insert(0, pod.uid);

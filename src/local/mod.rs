@@ -76,6 +76,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let mut upkeep = interval(UPKEEP);
     upkeep.set_missed_tick_behavior(MissedTickBehavior::Delay);
 
+    let mut is_status_failing = false;
     while !fleet.has_stopped() {
         tokio::select! {
             _ = upkeep.tick() => manifest.reread(),
@@ -103,7 +104,11 @@ async fn serve(options: Options) -> anyhow::Result<()> {
             route.send_replace(Some(pod.address.primary()));
         }
         sentinel_route.send_replace(fleet.sentinel(&view));
-        status.update(&manifest.wish, &view, &fleet)?;
+        let failure = status.update(&manifest.wish, &view, &fleet).err();
+        if let Some(error) = failure.as_ref().filter(|_| !is_status_failing) {
+            tracing::error!("{error:#}");
+        }
+        is_status_failing = failure.is_some();
     }
     Ok(())
 }

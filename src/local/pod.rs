@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::process::{Child, Command};
 
@@ -18,7 +18,7 @@ use crate::server::managed::random_token;
 const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
 /// Below the ports that systems give to outgoing connections, so that a restarted process finds its own still free.
 const PORTS: Range<u16> = 10_000..20_000;
-/// A process that fails by itself this many times in a row, each soon after starting, is not going to work.
+/// A process that fails by itself this many times in a row, each soon after starting, is left alone for a while.
 const FAILURE_LIMIT: u32 = 4;
 const SOON: Duration = Duration::from_secs(10);
 /// From SIGTERM to SIGKILL.
@@ -78,7 +78,8 @@ impl Pod {
     }
 
     /// Restarts the process if it has died. Returns false once it has stopped in good order, which ends the pod.
-    pub fn tend(&mut self, workspace: &Workspace) -> anyhow::Result<bool> {
+    /// One that cannot start is an error only before the store `has_served`, since an error ends the others too.
+    pub fn tend(&mut self, workspace: &Workspace, has_served: bool) -> anyhow::Result<bool> {
         let Some(exit) = self.process.try_wait()? else {
             if self.stopping_since.is_some_and(|since| since.elapsed() > GRACE) {
                 self.signal(Signal::KILL);
@@ -90,10 +91,18 @@ impl Pod {
             return Ok(false);
         }
         if exit.code().is_some() {
-            self.failures = if self.started.elapsed() < SOON { self.failures + 1 } else { 1 };
+            let is_soon = self.started.elapsed() < SOON;
+            if is_soon && self.failures == FAILURE_LIMIT {
+                return Ok(true);
+            }
+            self.failures = if is_soon { self.failures + 1 } else { 1 };
             if self.failures == FAILURE_LIMIT {
                 let log = std::fs::read_to_string(workspace.log(&self.name)).unwrap_or_default();
-                bail!("{} cannot start: {}", self.name, log.lines().last().unwrap_or("its log is empty"));
+                let complaint =
+                    format!("{} cannot start: {}", self.name, log.lines().last().unwrap_or("its log is empty"));
+                ensure!(has_served, complaint);
+                tracing::error!("{complaint}; trying again in {SOON:?}");
+                return Ok(true);
             }
             // Something else may have taken one of its ports.
             (self.address, self.ports) = free_ports()?;

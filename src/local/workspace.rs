@@ -42,8 +42,9 @@ impl Workspace {
         Ok(workspace)
     }
 
+    /// It is removed at the end, so it has a name that none of the user's folders would.
     pub fn secrets(&self) -> PathBuf {
-        self.root.join("secrets")
+        self.root.join(".replistore-secrets")
     }
 
     pub fn data(&self, pod: &str) -> PathBuf {

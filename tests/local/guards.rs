@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::store::Store;
-use crate::support::{Client, Signal, eventually_eq};
+use crate::support::{Client, Kind, Server, Signal, eventually, eventually_eq};
 
 const PASSWORD: &str = "two \"words\"\n";
 
@@ -13,7 +13,7 @@ const PASSWORD: &str = "two \"words\"\n";
 fn the_application_cannot_take_over() {
     let store = Store::spawn(json!({"replicas": 2}), &[("REPLISTORE_PASSWORD", PASSWORD)]);
     let status = store.healthy();
-    let operator_secret = fs::read_to_string(store.dir().join("secrets/operator")).unwrap();
+    let operator_secret = fs::read_to_string(store.dir().join(".replistore-secrets/operator")).unwrap();
     for member in &status.members {
         let mut client = member.client();
         client.run("GET key").assert_error("NOAUTH");
@@ -80,14 +80,24 @@ fn an_outside_replica_confirms_no_write() {
 fn the_replication_secret_can_change_under_a_running_store() {
     let store = Store::start(json!({"replicas": 2}));
     let status = store.status();
-    let (draft, secret) = (store.dir().join("draft"), store.dir().join("secrets/replication"));
+    let (draft, secret) = (store.dir().join("draft"), store.dir().join(".replistore-secrets/replication"));
     fs::write(&draft, "a new secret\n").unwrap();
     fs::rename(draft, secret).unwrap();
 
-    let mut operator = status.replicas()[0].client();
-    let operator_secret = fs::read_to_string(store.dir().join("secrets/operator")).unwrap();
-    operator.ok(&format!("AUTH replistore-operator {operator_secret}"));
-    assert_eq!(operator.run("CLIENT KILL TYPE master"), 1);
+    assert_eq!(store.operator(status.replicas()[0]).run("CLIENT KILL TYPE master"), 1);
     assert_eq!(store.client().run("SET after change"), "OK");
     eventually_eq(|| status.replicas()[0].client().run("GET after"), "change");
+}
+
+#[test]
+fn wait_counts_no_outside_replica() {
+    let store = Store::start(json!({"replicas": 1}));
+    let outsider = Server::of(Kind::Replistore).replica_of(store.port()).start();
+    let mut client = store.client();
+    client.ok("SET key value");
+    eventually("the outsider has acknowledged it", || {
+        let (info, offset) = (client.info("replication"), outsider.info("replication").number("master_repl_offset"));
+        offset > 0 && info.get("slave0").is_some_and(|line| line.contains(&format!("offset={offset},")))
+    });
+    assert_eq!(client.run("WAIT 1 100"), 0);
 }

@@ -103,3 +103,28 @@ fn a_bad_manifest_is_refused_with_its_reason() {
     store.wait_for_output("is not applied");
     assert_eq!(store.client().run("SET still running"), "OK");
 }
+
+#[test]
+fn the_users_own_files_in_the_folder_are_left_alone() {
+    let mut store = Store::start(json!({"replicas": 1}));
+    let own = store.dir().join("secrets/own");
+    std::fs::create_dir_all(own.parent().unwrap()).unwrap();
+    std::fs::write(&own, "kept").unwrap();
+    store.signal(Signal::INT);
+    store.wait_for_exit();
+    assert!(own.exists() && !store.dir().join(".replistore-secrets").exists());
+}
+
+#[test]
+fn neither_a_member_that_cannot_start_nor_an_unwritable_status_ends_the_others() {
+    let store = Store::start(json!({}));
+    let status = store.status();
+    let (mut client, replica) = (status.primary().client(), status.replicas()[0]);
+    client.ok("SET key value");
+    std::fs::create_dir(store.dir().join("status.json.new")).unwrap();
+    std::fs::write(store.dir().join(&replica.name).join("dump.rdb"), "not a snapshot").unwrap();
+    replica.signal(Signal::KILL);
+    store.wait_for_output("trying again in");
+    assert!(store.output().contains("cannot write"));
+    assert_eq!(client.run("GET key"), "value");
+}

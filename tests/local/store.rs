@@ -108,6 +108,13 @@ impl Store {
         Client::connect(self.port())
     }
 
+    pub fn operator(&self, member: &Member) -> Client {
+        let secret = fs::read_to_string(self.dir().join(".replistore-secrets/operator")).unwrap();
+        let mut client = member.client();
+        client.ok(&format!("AUTH replistore-operator {secret}"));
+        client
+    }
+
     /// Sets a field of the spec.
     pub fn edit(&self, fields: Value) {
         self.rewrite(|manifest| {
