@@ -8,9 +8,6 @@ use ahash::AHashMap;
 use super::prelude::*;
 use super::scan::{ScanOptions, parse_cursor};
 
-/// The most arguments after the key in one command that is made up for replicas. Even, so that pairs stay together.
-const REPLICATION_BATCH: usize = 1024;
-
 /// The elements from `start` to `stop` inclusive, where negative indexes count from the end.
 pub(super) fn index_range(start: i64, stop: i64, len: usize) -> Range<usize> {
     let absolute = |index: i64| if index < 0 { index + len as i64 } else { index };
@@ -72,13 +69,6 @@ pub(super) fn read_each<T>(
         }
     }
     Ok(keys.iter().map(|key| known[key].clone()).collect())
-}
-
-/// Sends `command key argument...` to replicas, in as many commands as keeps each of them short.
-pub(super) fn replicate_in_batches(call: &mut Call<'_>, command: &[u8], key: &[u8], arguments: &[impl AsRef<[u8]>]) {
-    for batch in arguments.chunks(REPLICATION_BATCH) {
-        call.replicate(&[command, key].into_iter().chain(batch.iter().map(AsRef::as_ref)).collect::<Vec<_>>());
-    }
 }
 
 /// `SSCAN`, `HSCAN` and `ZSCAN`. `page` writes the matching elements from a cursor on, and returns the next cursor and

@@ -5,6 +5,7 @@
 //! effect depends on time, chance or blocking says what to send instead with [`Call::replicate`].
 
 mod arguments;
+mod batches;
 mod bitmap;
 mod call;
 mod context;

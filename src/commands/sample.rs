@@ -19,6 +19,11 @@ pub(super) trait Population<'a> {
     fn any(&self) -> Option<Self::Element>;
     fn name(element: Self::Element) -> &'a [u8];
 
+    /// One [`Population::any`] after another.
+    fn draws(&self) -> impl Iterator<Item = Self::Element> {
+        std::iter::from_fn(|| self.any())
+    }
+
     /// `count` different elements, or all if there are no more.
     fn distinct(&self, count: usize) -> Vec<Self::Element> {
         let mut unseen = self.size();
@@ -32,8 +37,7 @@ pub(super) trait Population<'a> {
             }
         } else {
             let mut seen = AHashSet::with_capacity(count);
-            let draws = std::iter::from_fn(|| self.any());
-            picks.extend(draws.filter(|&element| seen.insert(Self::name(element))).take(count));
+            picks.extend(self.draws().filter(|&element| seen.insert(Self::name(element))).take(count));
         }
         picks
     }
@@ -94,7 +98,7 @@ pub(super) fn reply<'a, P: Population<'a>>(
     }
     let limit = out.len() + REPEATS_MAX_BYTES;
     out.array(count * width);
-    for element in std::iter::from_fn(|| population.any()).take(count) {
+    for element in population.draws().take(count) {
         if out.len() > limit {
             return Err(TOO_MANY);
         }

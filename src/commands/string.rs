@@ -275,13 +275,22 @@ fn msetex(call: &mut Call<'_>) -> Outcome {
     Ok(())
 }
 
+/// Adds zeros until there are `len` bytes. Room to spare counts against `maxmemory`, so a large string gets little.
+pub(super) fn pad(bytes: &mut Vec<u8>, len: usize) {
+    if len > bytes.capacity() {
+        let spare = bytes.len().min(1 << 20).max(bytes.len() / 16);
+        bytes.reserve_exact(len - bytes.len() + spare);
+    }
+    bytes.resize(bytes.len().max(len), 0);
+}
+
 /// Writes `patch` at `offset`, or at the end, and replies with the new length.
 fn patch(call: &mut Call<'_>, offset: Option<usize>, patch: &[u8], event: &'static str) -> Outcome {
     let limit = if call.is_replayed() { u32::MAX as usize } else { call.context.max_string_len };
     let length = call.edit_string(call.args[1], |bytes| {
         let start = offset.unwrap_or(bytes.len());
         let end = start.checked_add(patch.len()).filter(|&end| end <= limit).ok_or(Error::STRING_TOO_LONG)?;
-        bytes.resize(bytes.len().max(end), 0);
+        pad(bytes, end);
         bytes[start..end].copy_from_slice(patch);
         Ok(bytes.len())
     })?;

@@ -18,5 +18,5 @@ mod write;
 
 pub use error::{Cause, Error};
 pub use format::Dialect;
-pub use read::{Reader, Record};
+pub use read::{Reader, Record, has_wrong_checksum};
 pub use write::Writer;

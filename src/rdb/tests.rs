@@ -150,7 +150,7 @@ fn lengths_that_lie_are_errors() {
     for tag in (0..=tag::EXPIRING_HASH_LISTPACK).filter(|tag| !(6..=8).contains(tag)) {
         let earliest_expiry = vec![0; if tag >= tag::EXPIRING_HASH { 8 } else { 0 }];
         let message = failure(&[&b"REDIS0012"[..], &[tag, 1, b'k'], &earliest_expiry, huge].concat());
-        assert!(message.contains("truncated") || message.contains("2 GiB"), "type {tag}: {message}");
+        assert!(message.contains("truncated") || message.contains("4 GiB"), "type {tag}: {message}");
     }
     assert!(failure(b"REDIS0010\x00\x01k\xc3\x02\x80\x7f\xff\xff\xff\x00a").contains("does not expand"));
 }
@@ -181,4 +181,10 @@ fn payloads_round_trip_and_are_checked() {
     assert_eq!(payload::decode_functions(&functions).unwrap(), [b"one", b"two"]);
     assert_eq!(payload::decode(&functions).err(), Some(PayloadError::BadData));
     assert_eq!(payload::decode_functions(&payload::encode(ValueRef::String(b""))), Err(PayloadError::NotFunction));
+}
+
+#[test]
+fn a_string_may_be_as_long_as_a_client_can_make_it() {
+    let file = [&b"REDIS0010"[..], &[tag::STRING, 1, b'k', 0x80], &u32::MAX.to_be_bytes()].concat();
+    assert!(matches!(Reader::new(&file[..]).unwrap().next_record(), Err(Error { cause: Cause::Truncated, .. })));
 }

@@ -257,10 +257,14 @@ local function note_position(failure)
   return failure
 end
 
+-- Lua 5.1's xpcall overruns its stack after many results, so only the first is let through.
+local running_script
+local function first_result() return (running_script()) end
+
 local function run_script(script, keys, arguments)
-  globals.KEYS, globals.ARGV = keys, arguments
-  local ok, result = xpcall(function() return (script()) end, note_position)
-  globals.KEYS, globals.ARGV = nil, nil
+  running_script, globals.KEYS, globals.ARGV = script, keys, arguments
+  local ok, result = xpcall(first_result, note_position)
+  running_script, globals.KEYS, globals.ARGV = nil, nil, nil
   return ok, result
 end
 

@@ -9,6 +9,7 @@
 //! A cancelled capture still walks to the end, copying nothing, to bring the marks back in line.
 
 use super::cell::{Cell, Entry, Payload};
+use super::index::Slot;
 use super::{Database, Found, Value};
 use crate::memory::prefetch;
 
@@ -90,7 +91,9 @@ impl Database {
     /// Must precede every change to an existing key.
     #[inline]
     pub(super) fn preserve(&mut self, found: Found) {
-        if found.slot.mark() != self.capture.saved_mark {
+        // `found` may be from before an edit in place, which has preserved the key already.
+        let is_unsaved = |slot: Slot| slot.mark() != self.capture.saved_mark;
+        if is_unsaved(found.slot) && is_unsaved(self.index.slot(found.place)) {
             self.index.replace(found.place, found.slot.with_mark(self.capture.saved_mark), None);
             if let Some(copies) = &mut self.capture.copies {
                 copies.add(self.arena.get(found.slot.handle()), &self.shared);

@@ -45,7 +45,7 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 }
 
 impl<'a> Cell<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn read(bytes: &'a [u8]) -> Self {
         let form = bytes[0];
         let lengths = u32::from_le_bytes(array(bytes, 4)) as usize;

@@ -243,7 +243,16 @@ impl Database {
         self.index.sample(volatile, random).map(|(place, slot)| Found { place, slot })
     }
 
-    #[inline]
+    /// An endless supply of such keys, unless there are none. Neighbours in the index are as random as any others and
+    /// share its cache lines, so each probe gives several.
+    pub fn samples(&self, volatile: bool, random: &mut fastrand::Rng) -> impl Iterator<Item = Found> {
+        let probes = std::iter::from_fn(move || self.sample(volatile, random));
+        let slots = probes.flat_map(move |found| self.index.neighbours(found.place, volatile));
+        slots.map(|(place, slot)| Found { place, slot })
+    }
+
+    // Returned through memory, a cell is stored in words and loaded in pairs, which stalls every lookup.
+    #[inline(always)]
     pub(super) fn cell(&self, handle: Handle) -> Cell<'_> {
         Cell::read(self.arena.get(handle))
     }

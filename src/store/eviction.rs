@@ -110,7 +110,7 @@ impl Keyspace {
         };
         let (mut best, mut candidates) = (None, Vec::with_capacity(samples));
         for (number, db) in self.databases().iter().enumerate().filter(|(_, db)| db.len() > 0) {
-            candidates.extend((0..samples).map_while(|_| db.sample(volatile, random)));
+            candidates.extend(db.samples(volatile, random).take(samples));
             candidates.iter().for_each(|found| prefetch(&db.arena.get(found.slot.handle())[0]));
             for found in candidates.drain(..) {
                 let score = match policy {

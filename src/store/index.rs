@@ -23,6 +23,9 @@ const SPLIT_AT: usize = 2048;
 const MIN_HOMES: usize = 16;
 /// Room for slots that are pushed past the last home.
 const OVERFLOW: usize = 16;
+/// The slots that a lookup reads at once: a cache line's worth.
+const WINDOW: usize = 8;
+const NEIGHBOURS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Slot(u64);
@@ -54,6 +57,10 @@ impl Slot {
         self.0 & Self::VOLATILE != 0
     }
 
+    fn qualifies(self, must_be_volatile: bool) -> bool {
+        !self.is_empty() && (!must_be_volatile || self.is_volatile())
+    }
+
     /// See [`super::capture`].
     pub fn mark(self) -> bool {
         self.0 & Self::MARK != 0
@@ -78,6 +85,7 @@ pub struct Segment {
     pub earliest_expiry: i64,
     homes: u32,
     len: u32,
+    volatile_len: u32,
     first_prefix: u32,
     depth: u32,
 }
@@ -88,8 +96,9 @@ impl Segment {
         let wanted = (sorted.len() * 5 / 4).max(MIN_HOMES);
         let capacity = block_size((wanted + OVERFLOW) * size_of::<Slot>()) / size_of::<Slot>();
         let (homes, slots) = (capacity - OVERFLOW, Vec::with_capacity(capacity));
+        let (len, volatile_len) = (sorted.len() as u32, sorted.iter().filter(|slot| slot.is_volatile()).count() as u32);
         let mut segment =
-            Segment { slots, earliest_expiry, homes: homes as u32, len: sorted.len() as u32, first_prefix, depth };
+            Segment { slots, earliest_expiry, homes: homes as u32, len, volatile_len, first_prefix, depth };
         for &slot in sorted {
             let position = segment.home(slot.tag()).max(segment.slots.len());
             segment.slots.resize(position, Slot::EMPTY);
@@ -116,6 +125,11 @@ impl Segment {
     #[inline]
     pub fn seek(&self, tag: u32) -> usize {
         let mut position = self.home(tag);
+        // How far a slot was pushed is unpredictable, so counting beats branching. Any beyond a gap have higher tags.
+        if let Some(window) = self.slots[position..].first_chunk::<WINDOW>() {
+            let lowest = u64::from(tag) << (64 - TAG_BITS);
+            position += window.iter().filter(|slot| slot.0 < lowest).count();
+        }
         while self.slots[position].tag() < tag {
             position += 1;
         }
@@ -172,7 +186,7 @@ impl Index {
         let segment = &self.segments[self.segment_of(prefix_of(hash))];
         let home = segment.home(tag_of(hash));
         prefetch(&segment.slots[home]);
-        prefetch(&segment.slots[(home + 5).min(segment.slots.len() - 1)]);
+        prefetch(&segment.slots[(home + WINDOW - 1).min(segment.slots.len() - 1)]);
     }
 
     #[inline]
@@ -192,10 +206,15 @@ impl Index {
         }
     }
 
+    pub fn slot(&self, place: Place) -> Slot {
+        self.segments[place.segment as usize].slots[place.position as usize]
+    }
+
     #[inline]
     pub fn replace(&mut self, place: Place, slot: Slot, expires_at: Option<i64>) {
         let segment = &mut self.segments[place.segment as usize];
-        segment.slots[place.position as usize] = slot;
+        let old = std::mem::replace(&mut segment.slots[place.position as usize], slot);
+        segment.volatile_len = segment.volatile_len + u32::from(slot.is_volatile()) - u32::from(old.is_volatile());
         segment.earliest_expiry = segment.earliest_expiry.min(expires_at.unwrap_or(i64::MAX));
     }
 
@@ -214,6 +233,7 @@ impl Index {
         }
         segment.earliest_expiry = segment.earliest_expiry.min(expires_at.unwrap_or(i64::MAX));
         segment.len += 1;
+        segment.volatile_len += u32::from(slot.is_volatile());
         self.len += 1;
         if segment.len as usize >= SPLIT_AT && segment.depth < PREFIX_BITS {
             self.split(number, prefixes);
@@ -225,6 +245,7 @@ impl Index {
     pub fn remove(&mut self, place: Place) {
         let segment = &mut self.segments[place.segment as usize];
         let mut position = place.position as usize;
+        segment.volatile_len -= u32::from(segment.slots[position].is_volatile());
         loop {
             let next = segment.slots[position + 1];
             if next.is_empty() || segment.home(next.tag()) > position {
@@ -261,22 +282,24 @@ impl Index {
         self.segments.push(Segment::new(&halves[1], middle, depth + 1, earliest_expiry));
     }
 
-    /// A random slot, volatile if asked. It may miss in a large table where hardly any slot qualifies.
+    /// A random slot, volatile if asked.
     pub fn sample(&self, volatile: bool, random: &mut fastrand::Rng) -> Option<(Place, Slot)> {
-        let qualifies = |slot: Slot| !slot.is_empty() && (!volatile || slot.is_volatile());
         let first = self.segment_of(random.u32(..1 << PREFIX_BITS));
-        let numbers = (first..self.segments.len()).chain(0..first);
-        let candidates = numbers.filter(|&number| {
-            let segment = &self.segments[number];
-            segment.len > 0 && (!volatile || segment.earliest_expiry < i64::MAX)
-        });
-        candidates.take(256).find_map(|number| {
-            let slots = &self.segments[number].slots;
-            let start = random.usize(..slots.len());
-            // Independent probes are fair; the scan only makes sure that a lone slot is found.
-            let probes = std::iter::repeat_with(|| random.usize(..slots.len())).take(16);
-            let position = probes.chain(start..slots.len()).chain(0..start).find(|&at| qualifies(slots[at]))?;
-            Some((Place { segment: number as u32, position: position as u32 }, slots[position]))
-        })
+        let count = |segment: &Segment| if volatile { segment.volatile_len } else { segment.len };
+        let number = (first..self.segments.len()).chain(0..first).find(|&number| count(&self.segments[number]) > 0)?;
+        let slots = &self.segments[number].slots;
+        let start = random.usize(..slots.len());
+        // Independent probes are fair; the scan only makes sure that a lone slot is found.
+        let probes = std::iter::repeat_with(|| random.usize(..slots.len())).take(16);
+        let position = probes.chain(start..slots.len()).chain(0..start).find(|&at| slots[at].qualifies(volatile))?;
+        Some((Place { segment: number as u32, position: position as u32 }, slots[position]))
+    }
+
+    /// The slot at `place` and some that follow it, volatile if asked.
+    pub fn neighbours(&self, place: Place, volatile: bool) -> impl Iterator<Item = (Place, Slot)> {
+        let slots = &self.segments[place.segment as usize].slots;
+        let positions = (place.position..slots.len() as u32).chain(0..place.position).take(NEIGHBOURS);
+        let found = positions.map(move |position| (Place { position, ..place }, slots[position as usize]));
+        found.filter(move |(_, slot)| slot.qualifies(volatile))
     }
 }

@@ -33,8 +33,7 @@ impl Database {
         for cell in volatile.iter().map(|slot| self.cell(slot.handle())) {
             match cell.expires_at {
                 Some(time) if time < now => expired.push(cell.key.to_vec()),
-                // `i64::MAX` stands for a segment with no volatile key.
-                Some(time) => earliest = earliest.min(time).min(i64::MAX - 1),
+                Some(time) => earliest = earliest.min(time),
                 None => {}
             }
         }

@@ -45,8 +45,14 @@ fn mutate(keyspace: &mut Keyspace, model: &mut Model, random: &mut fastrand::Rng
                 Value::String(bytes) => std::sync::Arc::make_mut(bytes).push(7),
                 _ => unreachable!(),
             };
-            if db.edit_shared(found, append).is_some() {
-                model.get_mut(&(number, key)).unwrap().0.push(7);
+            match db.edit_shared(found, append) {
+                None => {}
+                Some(()) if random.bool() => model.get_mut(&(number, key)).unwrap().0.push(7),
+                // As when a command takes a collection's last element.
+                Some(()) => {
+                    db.remove(found);
+                    model.remove(&(number, key));
+                }
             }
         }
         _ => {
@@ -122,6 +128,18 @@ fn the_expiry_sweep_finds_exactly_the_expired_keys() {
         }
         assert_eq!(db.len(), left);
     }
+}
+
+#[test]
+fn the_last_volatile_key_is_sampled_however_many_have_gone() {
+    let (mut db, mut random) = (Database::default(), fastrand::Rng::with_seed(1));
+    (0..600_000u32).for_each(|id| set(&mut db, &id.to_le_bytes(), b"", (id < 20_000).then_some(1)));
+    for key in (1..20_000u32).map(u32::to_le_bytes) {
+        let found = db.find(&key).unwrap();
+        if random.bool() { db.remove(found) } else { db.set_expiry(found, None) }
+    }
+    let samples = db.samples(true, &mut random).take(50);
+    assert_eq!(samples.filter(|&found| db.entry(found).key == [0; 4]).count(), 50);
 }
 
 #[test]

@@ -262,3 +262,92 @@ fn protected_mode_admits_others_only_once_there_is_a_password() {
     assert_eq!(ask(OTHER, "CONFIG SET protected-mode yes requirepass secret"), "OK\n");
     assert!(ask(OTHER, "PING").starts_with("NOAUTH"));
 }
+
+#[test]
+fn long_names_are_not_repeated_for_each_element() {
+    let server = capped(&[]);
+    let (mut client, long) = (server.client(), "n".repeat(250_000));
+    client.pipeline((1..=10_000).map(|id| format!("XADD stream {id}-0 field value")));
+    client.ok("XGROUP CREATE stream group 0");
+    client.ok(&format!("XREADGROUP GROUP group {long} STREAMS stream >"));
+    assert_eq!(client.run("XPENDING stream group").items()[0], 10_000);
+
+    // Entries whose counts differ cannot share a command.
+    client.pipeline((1..=10_000).map(|id| format!("XCLAIM stream group short 0 {id}-0 RETRYCOUNT {id} JUSTID")));
+    client.run(&format!("XAUTOCLAIM stream group {long} 0 0 COUNT 10000")).assert_error("256 MB of names");
+    let pairs: String = (0..10_000).map(|field| format!(" {field} v")).collect();
+    client.run(&format!("HSETEX {long} KEEPTTL FIELDS 10000{pairs}")).assert_error("256 MB of names");
+    client.ok(&format!("HSETEX hash EX 1000 FIELDS 10000{pairs}"));
+    let payload = client.run("DUMP hash");
+    client.call(&[b"RESTORE", long.as_bytes(), b"0", payload.bytes()]).assert_error("256 MB of names");
+}
+
+#[test]
+fn a_compressed_stream_block_takes_memory_in_proportion_to_its_bytes() {
+    const REPEATS: usize = 250_000;
+    // A listpack that announces 2^31 - 1 field names, and holds 132 of two bytes for every three of the payload.
+    let len = 6 + 10 + 2 + REPEATS * 264;
+    let start = [&(len as u32).to_le_bytes()[..], b"\xff\xff\x01\x01\x00\x01\xf3\xff\xff\xff\x7f\x05\x00\x01"].concat();
+    let compressed = [&[start.len() as u8 - 1][..], &start, &b"\xe0\xff\x01".repeat(REPEATS)].concat();
+    let length = |bytes: usize| [&[0x80][..], &(bytes as u32).to_be_bytes()].concat();
+    let mut payload =
+        [&[15, 1, 16][..], &[0; 16], &[0xc3], &length(compressed.len()), &length(len), &compressed, &[10, 0]].concat();
+    payload.extend(crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Redis, &payload).to_le_bytes());
+    capped(&[]).client().call(&[&b"RESTORE"[..], b"k", b"0", &payload]).assert_error("Bad data format");
+}
+
+#[test]
+fn a_large_string_that_grows_gets_little_room_to_spare() {
+    let server = capped(&[]);
+    server.client().pipeline([
+        "SETRANGE text 50000000 x",
+        "APPEND text x",
+        "SETBIT bits 400000000 1",
+        "SETBIT bits 400000008 1",
+    ]);
+    assert!(used_memory(&server) < 115_000_000);
+}
+
+#[test]
+fn random_fields_are_found_among_many_that_have_expired() {
+    let server = capped(&["--enable-debug-command", "yes"]);
+    let (mut client, pairs) = (server.client(), (0..50_000).map(|field| format!(" {field} v")).collect::<String>());
+    client.pipeline([
+        "DEBUG SET-ACTIVE-EXPIRE 0",
+        "HSET hash lasting v",
+        &format!("HSETEX hash PX 1 FIELDS 50000{pairs}"),
+    ]);
+    eventually_eq(|| client.run("HEXISTS hash 0"), 0);
+    // Walking the hash for each would take an hour.
+    assert_eq!(
+        client.run("HRANDFIELD hash -200000").items().iter().filter(|field| **field == "lasting").count(),
+        200_000
+    );
+}
+
+#[test]
+fn a_monitor_that_becomes_a_replica_gets_only_the_stream() {
+    let server = capped(&[]);
+    let (mut monitor, mut client, long) = (server.client(), server.client(), "x".repeat(1 << 20));
+    monitor.ok("MONITOR");
+    monitor.send("SYNC");
+    server.wait_for_log("was sent a snapshot");
+    (0..60).for_each(|_| assert_eq!(client.call(&["EXISTS", &long]), 0));
+    assert!(used_memory(&server) < 20 << 20);
+}
+
+#[test]
+fn slow_readers_of_snapshots_share_the_limit_on_scratch_files() {
+    let server = capped(&["--repl-spill-limit", "1mb", "--rdbcompression", "no"]);
+    server.client().ok("SETRANGE large 40000000 x");
+    let snapshots = || server.log().matches("starting a disk-based snapshot").count();
+    let (mut first, mut second) = (server.client(), server.client());
+    first.send("SYNC");
+    eventually("the snapshot is on disk", || server.info("replication").number("repl_spilled_bytes") > 30_000_000);
+    second.send("SYNC");
+    eventually_eq(|| server.info("replication").number("connected_slaves"), 2);
+    server.client().ok("SAVE");
+    assert_eq!(snapshots(), 1);
+    drop(first);
+    eventually_eq(snapshots, 2);
+}

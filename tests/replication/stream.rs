@@ -135,3 +135,18 @@ fn a_transaction_that_changes_the_role_keeps_data_and_stream_alike() {
     assert_converges(&server, &replica);
     assert_eq!((replica.run("EXISTS a b").integer(), syncs(&server)), (2, (1, 1)));
 }
+
+#[test]
+fn ranges_by_member_among_differing_scores_come_out_alike_on_a_replica() {
+    let (primary, mut random) = (Server::start(&[]), fastrand::Rng::with_seed(1));
+    let mut client = primary.client();
+    client.pipeline((0..2000).map(|_| format!("ZADD sorted {} {:05}", random.u8(..100), random.u32(..99_999))));
+    let replica = Server::of(Kind::Replistore).replica_of(primary.port()).start();
+    wait_for_sync(&primary, &replica);
+    for digit in 1..8 {
+        client.ok(&format!("ZRANGESTORE part{digit} sorted [{} [{digit} BYLEX REV LIMIT 3 500", digit + 2));
+        client.ok(&format!("ZREMRANGEBYLEX sorted [{digit} [{}", digit + 1));
+    }
+    wait_for_sync(&primary, &replica);
+    assert_same_data(&primary, &replica);
+}

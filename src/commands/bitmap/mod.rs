@@ -42,7 +42,7 @@ fn set_bit(bytes: &mut [u8], offset: u64, value: bool) {
 /// Pads with zeros until the string has the bit at `offset`. Returns whether it grew.
 fn grow_to(bytes: &mut Vec<u8>, offset: u64) -> bool {
     let (old_len, len) = (bytes.len(), (offset / 8) as usize + 1);
-    bytes.resize(old_len.max(len), 0);
+    super::string::pad(bytes, len);
     len > old_len
 }
 

@@ -1,5 +1,6 @@
 //! `DUMP` and `RESTORE`: one value in the snapshot format.
 
+use super::batches::check_repeats;
 use super::prelude::*;
 use crate::rdb::payload::{self, Restored};
 use crate::store::{Hash, Value, ValueRef, Variant};
@@ -60,6 +61,7 @@ fn restore(call: &mut Call<'_>) -> Outcome {
         span => Some(call.now().checked_add(span).ok_or("ERR invalid expire time in 'restore' command")?),
     };
     let restored = payload::decode(call.args[3]).map_err(|error| format!("ERR {error}"))?;
+    check_repeats(call, &[key], expiring_hash(&restored).map_or(0, Hash::len))?;
     let replaced = call.remove(key);
     call.out.ok();
     if expires_at.is_some_and(|time| call.is_past(time)) {
@@ -87,10 +89,7 @@ fn restore(call: &mut Call<'_>) -> Outcome {
 
 /// Redis and Valkey each refuse the other's newer payloads, so those go out in version 10, and then any field expiry.
 fn replicate(call: &mut Call<'_>, restored: &Restored, expires_at: Option<i64>, is_absolute: bool) {
-    let expiring = match restored.value() {
-        ValueRef::Shared(Value::Hash(hash)) if hash.next_expiry().is_some() => Some(hash),
-        _ => None,
-    };
+    let expiring = expiring_hash(restored);
     let portable = match expiring {
         Some(hash) => Some(payload::encode(ValueRef::Shared(&without_expiry(hash).into_value()))),
         None => (!restored.is_portable).then(|| payload::encode(restored.value())),
@@ -107,6 +106,13 @@ fn replicate(call: &mut Call<'_>, restored: &Restored, expires_at: Option<i64>, 
         if let Some(time) = field.expires_at {
             call.replicate(&[b"HPEXPIREAT", key, digits.format(time).as_bytes(), b"FIELDS", b"1", field.name]);
         }
+    }
+}
+
+fn expiring_hash(restored: &Restored) -> Option<&Hash> {
+    match restored.value() {
+        ValueRef::Shared(Value::Hash(hash)) if hash.next_expiry().is_some() => Some(hash),
+        _ => None,
     }
 }
 

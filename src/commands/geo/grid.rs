@@ -55,7 +55,8 @@ impl Point {
             return EARTH_RADIUS_METERS * (to - from).abs();
         }
         let up = ((to - from) / 2.0).sin();
-        2.0 * EARTH_RADIUS_METERS * (up * up + from.cos() * to.cos() * across * across).sqrt().asin()
+        // Rounding can take the sine past 1 for points on opposite sides of the earth.
+        2.0 * EARTH_RADIUS_METERS * (up * up + from.cos() * to.cos() * across * across).sqrt().min(1.0).asin()
     }
 
     /// The point on the surface above the mean of `points`.
@@ -245,6 +246,13 @@ mod tests {
         let palermo = Point { longitude: 13.361389, latitude: 38.115556 };
         assert_eq!(palermo.score(), 3479099956230698.0);
         assert_eq!(&Point::from_score(palermo.score()).geohash(), b"sqc8b49rny0");
+    }
+
+    #[test]
+    fn the_far_side_of_the_earth_has_a_distance() {
+        let here = Point { longitude: -89.99999731779099, latitude: -57.30354003723076 };
+        let there = Point::from_score(Point { longitude: 90.00000268220901, latitude: 57.30354005079823 }.score());
+        assert!((here.meters_to(there) - std::f64::consts::PI * EARTH_RADIUS_METERS).abs() < 1.0);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 
 use super::grid::{Area, Point, Shape};
 use super::{parse_point, parse_unit, write_distance, write_point};
-use crate::commands::elements::replicate_in_batches;
+use crate::commands::batches::replicate_in_batches;
 use crate::commands::prelude::*;
 use crate::resp::number::{float_text, parse_float, parse_integer};
 use crate::store::SortedSet;

@@ -4,7 +4,8 @@
 //! `HDEL`, `HPEXPIREAT` and `HPERSIST`, which both understand alike.
 
 use super::live::{Live, purge};
-use crate::commands::elements::{at_least, replicate_in_batches};
+use crate::commands::batches::{check_repeats, replicate_in_batches};
+use crate::commands::elements::at_least;
 use crate::commands::expiry::TimeForm;
 use crate::commands::prelude::*;
 use crate::store::Hash;
@@ -237,6 +238,9 @@ impl<'a> Assignment<'a> {
 pub(super) fn hsetex(call: &mut Call<'_>) -> Outcome {
     let Assignment { key_must_exist, fields_must_exist, fate, pairs } = Assignment::parse(call)?;
     let (key, names) = (call.args[1], pairs.iter().map(|[name, _]| *name).collect::<Vec<_>>());
+    if let Some(Fate::Keep) = fate {
+        check_repeats(call, &[key], names.len())?;
+    }
     purge(call, key, names.iter().copied());
     let mut kept = Vec::new();
     let allowed = call.edit_or_create(key, |hash: &mut Hash, _| {

@@ -44,9 +44,17 @@ impl<'a> Population<'a> for &'a Live {
     }
 
     fn any(&self) -> Option<Field<'a>> {
-        let mut draws = std::iter::from_fn(|| self.hash.random()).take(DRAWS_MAX);
-        let by_counting = || self.all().nth(fastrand::usize(..self.size().max(1)));
-        draws.find(|field| !field.is_expired(self.horizon)).or_else(by_counting)
+        self.draws().next()
+    }
+
+    fn draws(&self) -> impl Iterator<Item = Field<'a>> {
+        let mut survivors: Option<Vec<_>> = None;
+        std::iter::from_fn(move || {
+            let tries = if survivors.is_some() { 0 } else { DRAWS_MAX };
+            let mut draws = std::iter::from_fn(|| self.hash.random()).take(tries);
+            let from_list = || fastrand::choice(survivors.get_or_insert_with(|| self.all().collect()).iter()).copied();
+            draws.find(|field| !field.is_expired(self.horizon)).or_else(from_list)
+        })
     }
 
     fn name(field: Field<'a>) -> &'a [u8] {

@@ -20,7 +20,7 @@ pub(super) enum Operation {
 fn read_inputs(call: &mut Call<'_>, keys: &[&[u8]]) -> Outcome<Vec<Input>> {
     let mut sets = read_each(call, keys, |call, key| call.read_or_empty::<Set>(key))?;
     let (mut seen, mut is_first) = (ahash::AHashSet::new(), true);
-    sets.retain(|set| std::mem::take(&mut is_first) || seen.insert(Rc::as_ptr(set)));
+    sets.retain(|set| std::mem::take(&mut is_first) || Rc::strong_count(set) == 1 || seen.insert(Rc::as_ptr(set)));
     Ok(sets)
 }
 

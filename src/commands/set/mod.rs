@@ -2,7 +2,8 @@
 
 mod algebra;
 
-use super::elements::{optional_count, replicate_in_batches, scan};
+use super::batches::replicate_in_batches;
+use super::elements::{optional_count, scan};
 use super::prelude::*;
 use super::sample::{self, Draw, Population};
 use crate::store::Set;

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::elements::replicate_in_batches;
+use super::batches::replicate_in_batches;
 use super::prelude::*;
 use crate::store::list::End;
 use crate::store::{Hash, List, Set, SortedSet};

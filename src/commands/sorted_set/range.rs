@@ -80,6 +80,13 @@ impl<'a> Interval<'a> {
         };
         start..end.max(start)
     }
+
+    /// With differing scores the members are not in order, so what a search finds depends on the shape of the tree.
+    /// A replica's differs, and it is sent the ranks instead.
+    fn depends_on_shape(&self, set: &SortedSet) -> bool {
+        let score = |rank: usize| set.range(rank..rank + 1).next().map(|pair| pair.score);
+        matches!(self, Interval::Members(_)) && set.len() > 1 && score(0) != score(set.len() - 1)
+    }
 }
 
 /// The arguments of `ZRANGE` after its key.
@@ -153,7 +160,11 @@ pub(super) fn list(call: &mut Call<'_>, implied: Option<(By, bool)>) -> Outcome 
 pub(super) fn zrangestore(call: &mut Call<'_>) -> Outcome {
     let query = Query::parse(&call.args[3..], None, true)?;
     let source = call.read_or_empty::<SortedSet>(call.args[2])?;
-    let result: SortedSet = source.range(query.ranks(&source)).collect();
+    let ranks = query.ranks(&source);
+    if query.interval.depends_on_shape(&source) {
+        replicate_with_ranks(call, &[b"ZRANGESTORE", call.args[1], call.args[2]], &ranks);
+    }
+    let result: SortedSet = source.range(ranks).collect();
     drop(source);
     call.out.integer(result.len());
     call.store(call.args[1], result, EventClass::SortedSet, "zrangestore");
@@ -163,11 +174,20 @@ pub(super) fn zrangestore(call: &mut Call<'_>) -> Outcome {
 pub(super) fn remove(call: &mut Call<'_>, by: By, event: &'static str) -> Outcome {
     let (key, interval) = (call.args[1], Interval::parse(by, false, call.args[2], call.args[3])?);
     let removed = call.edit(key, |set: &mut SortedSet, _| {
-        let ranks = interval.ranks(set);
+        let (ranks, depends_on_shape) = (interval.ranks(set), interval.depends_on_shape(set));
         set.remove_range(ranks.clone());
-        ranks.len()
+        (ranks, depends_on_shape)
     })?;
-    call.changed_many(key, EventClass::SortedSet, event, removed.unwrap_or(0));
-    call.out.integer(removed.unwrap_or(0));
+    let (ranks, depends_on_shape) = removed.unwrap_or_default();
+    if depends_on_shape && !ranks.is_empty() {
+        replicate_with_ranks(call, &[b"ZREMRANGEBYRANK", key], &ranks);
+    }
+    call.changed_many(key, EventClass::SortedSet, event, ranks.len());
+    call.out.integer(ranks.len());
     Ok(())
+}
+
+fn replicate_with_ranks(call: &mut Call<'_>, command: &[&[u8]], ranks: &Range<usize>) {
+    let [start, stop] = if ranks.is_empty() { [1, 0] } else { [ranks.start, ranks.end - 1] }.map(|it| it.to_string());
+    call.replicate(&[command, &[start.as_bytes(), stop.as_bytes()]].concat());
 }

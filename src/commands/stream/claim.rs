@@ -24,7 +24,7 @@ impl Claims {
         let Recipient { key, group, .. } = recipient;
         if !self.vanished.is_empty() {
             edit_group(call, key, group, |group| self.vanished.iter().for_each(|&id| _ = group.acknowledge(id)))?;
-            replicate_with_ids(call, &[b"XACK", key, group], &self.vanished);
+            replicate_with_ids(call, &[b"XACK", key, group], &self.vanished, &[]);
         }
         if !self.granted.is_empty() {
             recipient.deliver(call, &self.granted)?;

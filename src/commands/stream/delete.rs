@@ -50,7 +50,7 @@ impl Released {
     }
 
     pub fn replicate(&self, call: &mut Call<'_>, key: &[u8]) {
-        self.0.iter().for_each(|(group, ids)| replicate_with_ids(call, &[b"XACK", key, group], ids));
+        self.0.iter().for_each(|(group, ids)| replicate_with_ids(call, &[b"XACK", key, group], ids, &[]));
     }
 }
 
@@ -134,10 +134,10 @@ fn delete_each<'a>(call: &mut Call<'a>, group: Option<&[u8]>, args: &'a [&'a [u8
         if references == References::Release { Released::release(stream, &considered) } else { Released::default() }
     })?;
     if let Some(group) = group {
-        replicate_with_ids(call, &[b"XACK", key, group], &considered);
+        replicate_with_ids(call, &[b"XACK", key, group], &considered, &[]);
     }
     released.replicate(call, key);
-    replicate_with_ids(call, &[b"XDEL", key], &deleted);
+    replicate_with_ids(call, &[b"XDEL", key], &deleted, &[]);
     if !deleted.is_empty() {
         call.changed(key, EventClass::Stream, "xdel");
     }

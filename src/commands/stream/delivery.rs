@@ -1,6 +1,7 @@
 //! Handing entries to a consumer, and telling replicas in the form that Redis uses.
 
-use super::{edit_group, no_key_or_group};
+use super::{edit_group, no_key_or_group, replicate_with_ids};
+use crate::commands::batches::check_repeats;
 use crate::commands::prelude::*;
 use crate::store::Stream;
 use crate::store::stream::{Delivery, Group, StreamId};
@@ -25,6 +26,8 @@ impl Recipient<'_> {
     /// Notes that the consumer was seen, creating it if need be, and makes these entries pending for it.
     pub fn deliver(self, call: &mut Call<'_>, deliveries: &[(StreamId, Delivery)]) -> Outcome {
         let (Recipient { key, group, consumer }, now) = (self, call.now());
+        let runs = deliveries.chunk_by(|(_, earlier), (_, later)| earlier == later);
+        check_repeats(call, &[key, group, consumer], runs.clone().count())?;
         let (is_new, last_delivered) = edit_group(call, key, group, |group| {
             let is_new = group.touch_consumer(consumer, now);
             deliveries.iter().for_each(|&(id, delivery)| group.assign(id, consumer, delivery));
@@ -38,15 +41,12 @@ impl Recipient<'_> {
             }
         }
         let (mut time_digits, mut count_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
-        for (id, delivery) in deliveries {
+        for run in runs {
+            let (ids, delivery): (Vec<_>, _) = (run.iter().map(|&(id, _)| id).collect(), run[0].1);
             let time = time_digits.format(delivery.at_ms).as_bytes();
             let count = count_digits.format(delivery.count as i64).as_bytes();
-            call.changed_quietly();
-            #[rustfmt::skip]
-            call.replicate(&[
-                b"XCLAIM", key, group, consumer, b"0", &id.text(), b"TIME", time, b"RETRYCOUNT", count,
-                b"FORCE", b"JUSTID", b"LASTID", &last_delivered,
-            ]);
+            let options = [b"TIME", time, b"RETRYCOUNT", count, b"FORCE", b"JUSTID", b"LASTID", &last_delivered];
+            replicate_with_ids(call, &[b"XCLAIM", key, group, consumer, b"0"], &ids, &options);
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `XGROUP`. As in Redis, a change to a group does not count as one to the key for `WATCH`.
 
-use super::{bad_subcommand, edit_group, ids, no_group};
+use super::{edit_group, ids, no_group};
 use crate::commands::prelude::*;
 use crate::store::Stream;
 use crate::store::stream::{Group, StreamId};
@@ -24,11 +24,12 @@ impl Options {
                 options.make_stream = true;
                 continue;
             }
-            options.entries_read =
-                match integer(args.next().filter(|_| is(word, "entriesread")).ok_or_else(|| bad_subcommand(call))?)? {
-                    ..-1 => return Err("ERR value for ENTRIESREAD must be positive or -1".into()),
-                    count => count.try_into().ok(),
-                };
+            options.entries_read = match integer(
+                args.next().filter(|_| is(word, "entriesread")).ok_or_else(|| subcommand_usage(call.args))?,
+            )? {
+                ..-1 => return Err("ERR value for ENTRIESREAD must be positive or -1".into()),
+                count => count.try_into().ok(),
+            };
         }
         Ok(options)
     }
@@ -53,7 +54,7 @@ pub(super) fn create(call: &mut Call<'_>) -> Outcome {
         return Err(NO_STREAM);
     }
     let position = match call.args[4] {
-        _ if call.args.len() > 8 => return Err(bad_subcommand(call)),
+        _ if call.args.len() > 8 => return Err(subcommand_usage(call.args)),
         b"$" => last_id.unwrap_or_default(),
         id => ids::exact(id)?,
     };
@@ -72,7 +73,7 @@ pub(super) fn create(call: &mut Call<'_>) -> Outcome {
 pub(super) fn set_id(call: &mut Call<'_>) -> Outcome {
     let (options, last_id) = (Options::parse(call, false)?, require_group(call)?);
     let position = match call.args[4] {
-        _ if call.args.len() > 7 => return Err(bad_subcommand(call)),
+        _ if call.args.len() > 7 => return Err(subcommand_usage(call.args)),
         b"$" => last_id,
         id => ids::position(id, 0)?,
     };

@@ -1,6 +1,6 @@
 //! `XINFO`.
 
-use super::{bad_subcommand, limit_or_all, no_group, reply_each, reply_entry, reply_id};
+use super::{limit_or_all, no_group, reply_each, reply_entry, reply_id};
 use crate::commands::prelude::*;
 use crate::store::Stream;
 use crate::store::stream::{Consumer, Group, StreamId};
@@ -25,7 +25,7 @@ pub(super) fn stream(call: &mut Call<'_>) -> Outcome {
         [full, word, count] if is(full, "full") && is(word, "count") => {
             Some(Some(integer(count)?).filter(|&count| count >= 0).unwrap_or(DEFAULT_COUNT))
         }
-        _ => return Err(bad_subcommand(call)),
+        _ => return Err(subcommand_usage(call.args)),
     };
     let out = &mut *call.out;
     out.map(if full_count.is_some() { 9 } else { 10 });

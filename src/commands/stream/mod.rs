@@ -1,7 +1,7 @@
 //! Streams and their consumer groups.
 //!
 //! Whatever depends on the clock, on how entries fall into blocks, or on options that Redis 7.0 lacks is replicated as
-//! its outcome: `XADD` with the actual ID, exact trims, `XDEL`, `XACK`, `XGROUP`, and an `XCLAIM` for each delivery.
+//! its outcome: `XADD` with the actual ID, exact trims, `XDEL`, `XACK`, `XGROUP`, and `XCLAIM` for deliveries.
 
 mod add;
 mod claim;
@@ -15,6 +15,7 @@ mod range;
 mod read;
 mod trim;
 
+use super::batches::batch_len;
 use super::prelude::*;
 use crate::store::Stream;
 use crate::store::stream::{Entry, Group, StreamId};
@@ -81,12 +82,13 @@ fn edit_group<R>(call: &mut Call<'_>, key: &[u8], name: &[u8], edit: impl FnOnce
     edit_stream(call, key, |stream, _| stream.group_mut(name).map(edit))?.ok_or_else(|| no_group(key, name))
 }
 
-/// Replicates `command` followed by `ids`, unless there are none.
-fn replicate_with_ids(call: &mut Call<'_>, command: &[&[u8]], ids: &[StreamId]) {
-    for ids in ids.chunks(1024) {
+/// Replicates `command` followed by `ids` and `options`, unless there are no IDs.
+fn replicate_with_ids(call: &mut Call<'_>, command: &[&[u8]], ids: &[StreamId], options: &[&[u8]]) {
+    for ids in ids.chunks(batch_len(command)) {
         let texts: Vec<_> = ids.iter().map(|id| id.text()).collect();
+        let texts: Vec<&[u8]> = texts.iter().map(|text| &**text).collect();
         call.changed_quietly();
-        call.replicate(&command.iter().copied().chain(texts.iter().map(|text| &**text)).collect::<Vec<_>>());
+        call.replicate(&[command, &texts, options].concat());
     }
 }
 
@@ -118,11 +120,6 @@ fn no_key_or_group(key: &[u8], group: &[u8]) -> Error {
 
 fn no_group(key: &[u8], group: &[u8]) -> Error {
     format!("NOGROUP No such consumer group '{}' for key name '{}'", lossy(group), lossy(key)).into()
-}
-
-fn bad_subcommand(call: &Call<'_>) -> Error {
-    let (command, subcommand) = (lossy(call.args[0]).to_uppercase(), lossy(call.args[1]));
-    format!("ERR unknown subcommand or wrong number of arguments for '{subcommand}'. Try {command} HELP.").into()
 }
 
 /// A count where zero or less means no limit.

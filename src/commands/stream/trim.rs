@@ -128,7 +128,7 @@ impl Trimmed {
     }
 
     pub fn replicate(&self, call: &mut Call<'_>, key: &[u8]) {
-        replicate_with_ids(call, &[b"XDEL", key], &self.gaps);
+        replicate_with_ids(call, &[b"XDEL", key], &self.gaps, &[]);
         call.replicate(&[b"XTRIM", key, b"MAXLEN", b"=", itoa::Buffer::new().format(self.remaining).as_bytes()]);
         self.released.replicate(call, key);
     }

@@ -11,8 +11,8 @@ use super::lzf;
 use crate::rdb::error::{Cause, Decoded, require};
 use crate::rdb::format::checksum;
 
-/// Strings are capped well above `proto-max-bulk-len`'s default and the largest stream block.
-const MAX_STRING_BYTES: u64 = i32::MAX as u64;
+/// The longest that a client can store, whatever `proto-max-bulk-len` says.
+const MAX_STRING_BYTES: u64 = u32::MAX as u64;
 
 pub struct Input<R> {
     source: R,
@@ -145,6 +145,6 @@ impl<R: BufRead> Input<R> {
 
 #[inline]
 fn string_len(len: u64) -> Decoded<usize> {
-    require(len <= MAX_STRING_BYTES, "a string claims to be longer than 2 GiB")?;
+    require(len <= MAX_STRING_BYTES, "a string claims to be longer than 4 GiB")?;
     Ok(len as usize)
 }

@@ -42,6 +42,7 @@ impl AsRef<[u8]> for Element<'_> {
 }
 
 /// A cursor over the elements of one packed collection.
+#[derive(Clone)]
 pub struct Elements<'a> {
     encoding: Encoding,
     rest: &'a [u8],
@@ -89,6 +90,13 @@ impl<'a> Elements<'a> {
         };
         self.taken += 1;
         Ok(element)
+    }
+
+    /// Checks and passes `count` elements, and gives them without holding them, which would take far more memory.
+    pub fn run(&mut self, count: i64) -> Decoded<impl Iterator<Item = Element<'a>> + use<'a>> {
+        let mut again = self.clone();
+        (0..count).try_for_each(|_| self.element().map(drop))?;
+        Ok((0..count).map_while(move |_| again.element().ok()))
     }
 
     pub fn integer(&mut self) -> Decoded<i64> {

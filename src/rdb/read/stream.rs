@@ -48,9 +48,9 @@ fn block(base: StreamId, listpack: &[u8]) -> Decoded<Block> {
     require(listpack.len() <= MAX_BLOCK_BYTES + MAX_BLOCK_BYTES / 4, "a stream block is too large")?;
     let mut elements = Elements::new(Encoding::Listpack, listpack)?;
     let (live, _deleted, name_count) = (elements.integer()?, elements.integer()?, elements.integer()?);
-    let mut strings = (0..name_count).map(|_| elements.element()).collect::<Decoded<Vec<_>>>()?;
+    let names = elements.run(name_count)?;
     require(elements.integer()? == 0, "a stream block's header does not end")?;
-    let mut block = Block::new(base, &strings);
+    let mut block = Block::new(base, names);
     let mut lowest_allowed = Some(base);
     while !elements.at_end()? {
         let flags = elements.integer()?;
@@ -59,10 +59,7 @@ fn block(base: StreamId, listpack: &[u8]) -> Decoded<Block> {
         let shares_names = flags & entry_flag::SHARED_NAMES != 0;
         let string_count = if shares_names { name_count } else { elements.integer()?.saturating_mul(2) };
         require(string_count > 0, "a stream entry has no fields")?;
-        strings.clear();
-        for _ in 0..string_count {
-            strings.push(elements.element()?);
-        }
+        let strings = elements.run(string_count)?;
         let _backward_count = elements.integer()?;
         if flags & entry_flag::DELETED != 0 {
             continue;
@@ -70,9 +67,9 @@ fn block(base: StreamId, listpack: &[u8]) -> Decoded<Block> {
         require(lowest_allowed.is_some_and(|lowest| id >= lowest), "a stream's entries are out of order")?;
         lowest_allowed = id.successor();
         if shares_names {
-            block.push_values(id, &strings);
+            block.push_values(id, strings);
         } else {
-            block.push(id, &strings);
+            block.push_fields(id, string_count as usize / 2, strings);
         }
     }
     require(live == block.len() as i64, "a stream block misstates its number of entries")?;

@@ -50,6 +50,8 @@ impl SortedSet {
         };
         let Some(score) = change(old).filter(|&score| Some(score) != old) else { return old };
         debug_assert!(!score.is_nan());
+        // It would have no place in the order, and no snapshot with it would load.
+        let score = if score.is_nan() { 0.0 } else { score };
         if let Some(score) = old {
             self.order.remove(Scored { score, member });
         }

@@ -50,9 +50,14 @@ impl Block {
         if fields.len() == self.name_count * 2 && names.eq(self.names()) {
             self.push_values(id, fields.iter().skip(1).step_by(2));
         } else {
-            self.begin_entry(id, fields.len() / 2);
-            fields.iter().for_each(|string| put_string(&mut self.data, string.as_ref()));
+            self.push_fields(id, fields.len() / 2, fields);
         }
+    }
+
+    /// Adds an entry with names of its own. `strings` has a name and a value for each of `count` fields.
+    pub fn push_fields<S: AsRef<[u8]>>(&mut self, id: StreamId, count: usize, strings: impl IntoIterator<Item = S>) {
+        self.begin_entry(id, count);
+        strings.into_iter().for_each(|string| put_string(&mut self.data, string.as_ref()));
     }
 
     /// Adds an entry that has exactly one value for each of the block's names.
