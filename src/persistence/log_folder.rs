@@ -145,7 +145,7 @@ impl StoredLog {
         for segment in &scan.segments[first_in_doubt..] {
             match segment.write_again(scan.synced) {
                 // Only a file system that copies on write needs room for this, and a full one must still be served.
-                Err(error) if error.kind() == io::ErrorKind::StorageFull => {}
+                Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {}
                 other => other.map_err(at(&segment.path))?,
             }
         }

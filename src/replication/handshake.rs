@@ -51,7 +51,9 @@ impl Handshake {
     pub fn on_line(&mut self, line: &[u8], out: &mut Vec<u8>) -> Result<Progress, String> {
         // An empty line only keeps the link alive.
         let Some(awaited) = self.awaited.pop_front_if(|_| !line.is_empty()) else { return Ok(Progress::Waiting) };
-        let refusal = |what: &str| format!("it answered {what} with '{}'", line[..line.len().min(300)].escape_ascii());
+        // An unknown command is quoted with its arguments, such as the password.
+        let shown = &line[..memchr::memmem::find(line, b", with args").unwrap_or(line.len()).min(300)];
+        let refusal = |what: &str| format!("it answered {what} with '{}'", shown.escape_ascii());
         match awaited {
             Awaited::Pong if [&b"+"[..], b"-NOAUTH", b"-NOPERM"].iter().any(|start| line.starts_with(start)) => {
                 self.introduce(out);

@@ -9,7 +9,7 @@ use slab::Slab;
 
 use super::Server;
 use super::acl::User;
-use super::net::{Departure, Output, Socket};
+use super::net::{Departure, Output, Socket, TOO_MANY_CLIENTS};
 use super::run::{Subscriptions, Transaction, Wait, Watch};
 use crate::commands::Command;
 use crate::replication::Introduction;
@@ -60,6 +60,8 @@ pub struct Client {
     pub is_local: bool,
     /// It came through the port that leads to the primary, not to this very server.
     pub seeks_primary: bool,
+    /// It came past `maxclients`, and may stay only if it logs in as the operator or a member.
+    pub is_over_limit: bool,
     pub departure: Option<Departure>,
     pub connected_at: Instant,
     pub last_heard: Instant,
@@ -108,6 +110,7 @@ impl Client {
             local_address: String::new(),
             is_local: false,
             seeks_primary: false,
+            is_over_limit: false,
             departure: None,
             connected_at: now,
             last_heard: now,
@@ -329,7 +332,9 @@ impl Server {
                 client.out.shrink_to(0);
             }
             let is_waiting = client.wait.is_some() || !client.subscriptions.is_empty() || client.is_monitor;
-            if !self.config.timeout.is_zero() && idle > self.config.timeout && !is_waiting {
+            if client.is_over_limit && self.now.saturating_duration_since(client.connected_at).as_secs() >= 1 {
+                self.refuse(key, TOO_MANY_CLIENTS);
+            } else if !self.config.timeout.is_zero() && idle > self.config.timeout && !is_waiting {
                 self.close_client(key, "it was idle for longer than `timeout`");
             } else {
                 self.enforce_output_limit(key);

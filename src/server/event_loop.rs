@@ -58,6 +58,8 @@ impl Server {
         self.send_invalidations();
         self.request_acknowledgements();
         self.persist();
+        // A sync that has just ended may be the last thing that a held reply was waiting for.
+        self.managed_turn();
         self.finish_waits();
         self.advance_snapshot();
         self.feed_replicas();

@@ -108,7 +108,7 @@ pub fn run(arguments: Vec<OsString>) -> anyhow::Result<()> {
     // A member's restrictions are not in place yet, so its clients wait instead of hearing LOADING.
     server.busy = setup.is_none().then_some(run::Busy::Loading);
     if setup.is_some() {
-        server.disk.set_aside_damage();
+        server.disk.recover_as_member();
     }
     server.recover()?;
     server.busy = None;

@@ -117,12 +117,13 @@ impl Server {
             tracing::warn!("stopping although {lagging} replicas have not confirmed every write");
         }
         self.persist();
-        if let Err(error) = self.close_disk(options.save) {
+        if let Err(error) = self.close_disk(options) {
             tracing::error!("cannot save before stopping: {error}");
             if !options.force {
                 return self.abort_shutdown();
             }
         }
+        self.managed_turn();
         self.feed_replicas();
         self.send_replies();
         for path in [&self.config.pidfile, &self.config.unixsocket].into_iter().flatten() {

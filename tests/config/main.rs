@@ -43,8 +43,8 @@ fn the_stock_files_load_and_the_log_names_what_has_no_effect() {
         let stock = stock.lines().filter(is_local).collect::<Vec<_>>().join("\n");
         assert!(stock.lines().count() > 2000);
 
-        // Debian has changed this one line.
-        if name != "redis-8.8.conf" {
+        // Debian's files have this.
+        if stock.lines().any(|line| line == "daemonize yes") {
             let output = Server::of(Kind::Replistore).config(&stock).stopped().fail_to_start();
             assert!(output.contains("--daemonize no"), "{name}: {output}");
         }

@@ -4,6 +4,7 @@ mod changes;
 mod failover;
 mod guards;
 mod ledger;
+mod quorum;
 mod running;
 mod standby;
 mod store;

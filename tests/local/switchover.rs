@@ -180,4 +180,5 @@ fn a_primary_whose_disk_fails_hands_over_and_loses_nothing() {
     assert_ne!(after.primary, before.primary);
     assert_eq!(after.member(&before.primary().name).pid, before.primary().pid);
     assert_eq!(store.client().run("INCR n"), 3);
+    assert!(client.is_closed());
 }

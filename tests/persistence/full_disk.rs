@@ -146,3 +146,41 @@ fn a_replica_with_a_full_disk_keeps_up_but_acknowledges_only_what_it_has_stored(
     replica.restart();
     assert_same_data(&primary, &replica);
 }
+
+#[test]
+fn stopping_does_not_acknowledge_a_write_that_never_fitted() {
+    for policy in ["always", "everysec"] {
+        let disk = SmallDisk::new(32);
+        let mut server = disk.server().flags(&LOGGED).flags(&["--appendfsync", policy]).start();
+        server.client().ok("SET small 1");
+        disk.fill();
+        let mut writer = server.client();
+        writer.send(&format!("SET large {}", "v".repeat(8 << 20)));
+        eventually_eq(|| server.info("persistence").text("aof_last_write_status"), "err");
+        server.stop();
+        assert!(writer.try_read().is_err());
+        server.restart();
+        assert_eq!(server.run("KEYS *"), ["small"]);
+    }
+}
+
+#[test]
+fn compaction_that_keeps_failing_piles_up_no_files() {
+    let disk = SmallDisk::new(48);
+    let mut server = disk.server().flags(&LOGGED).flags(&["--rdbcompression", "no"]).start();
+    wait_for_disk(&server);
+    // Little for the log, and too much for a snapshot.
+    server.client().ok("SETRANGE large 60000000 x");
+    let descriptors = |server: &Server| fs::read_dir(format!("/proc/{}/fd", server.pid())).unwrap().count();
+    let (mut client, before) = (server.client(), descriptors(&server));
+    for _ in 0..20 {
+        client.ok("BGREWRITEAOF");
+        wait_for_disk(&server);
+    }
+    assert_eq!(server.info("persistence").text("aof_last_bgrewrite_status"), "err");
+    eventually("few files are open", || descriptors(&server) < before + 10);
+    eventually_eq(|| client.run("DEL large"), 1);
+    crate::compact(&server);
+    server.restart();
+    assert_eq!(server.run("DBSIZE"), 0);
+}

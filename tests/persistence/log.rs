@@ -213,3 +213,43 @@ fn two_servers_cannot_share_a_log_but_can_share_a_folder() {
     second.client().ok("SET key value");
     assert!(fs::exists(first.dir().join("appendonlydir/second.aof.replistore/manifest")).unwrap());
 }
+
+#[test]
+fn an_outdated_log_is_not_loaded_over_a_later_snapshot() {
+    let mut server = Server::start(&LOGGED);
+    server.client().pipeline(["SET key old", "SAVE"]);
+    server.stop();
+    server.set_flags(&[]);
+    server.restart();
+    server.client().pipeline(["SET key new", "SAVE"]);
+    server.stop();
+    server.set_flags(&LOGGED);
+    assert!(server.fail_to_start().contains("dump.rdb was saved after"));
+    fs::remove_dir_all(log_folder(&server)).unwrap();
+    server.restart();
+    assert_eq!(server.run("GET key"), "new");
+}
+
+#[test]
+fn damage_that_reads_as_a_later_format_is_still_damage() {
+    let mut server = Server::start(&LOGGED);
+    wait_for_disk(&server);
+    server.stop();
+    let base = log_files(&server, "rdb").pop().unwrap();
+    edit(&base, |bytes| bytes[6] = b'9');
+    assert!(server.fail_to_start().contains("is damaged"));
+}
+
+#[test]
+fn a_forced_stop_syncs_the_log_although_the_snapshot_fails() {
+    let mut server = Server::start(&["--appendonly", "yes", "--appendfsync", "no"]);
+    server.client().ok("SET key value");
+    let segment = log_files(&server, "log").pop().unwrap();
+    let size = || fs::metadata(&segment).unwrap().len();
+    let before = size();
+    fs::create_dir(server.dir().join("dump.rdb")).unwrap();
+    server.client().send("SHUTDOWN SAVE FORCE");
+    server.wait_for_exit();
+    assert!(server.log().contains("cannot save before stopping"));
+    assert!(size() > before, "the log has no closing record");
+}

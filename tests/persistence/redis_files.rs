@@ -106,3 +106,17 @@ fn going_back_to_redis_works_and_its_later_writes_are_not_ignored() {
     let output = ours.fail_to_start();
     assert!(output.contains("have changed since"), "{output}");
 }
+
+#[test]
+fn redis_files_that_were_left_behind_do_not_replace_later_data() {
+    let (peer, _) = peer_with_aof(Kind::Redis7, &[]);
+    let mut server = ours_in(&peer, &LOGGED);
+    server.restart();
+    server.client().pipeline(["SET text later", "SAVE"]);
+    server.stop();
+    fs::remove_dir_all(crate::log_folder(&peer)).unwrap();
+    assert!(server.fail_to_start().contains("dump.rdb was saved after"));
+    fs::remove_dir_all(peer.dir().join("appendonlydir")).unwrap();
+    server.restart();
+    assert_eq!(server.run("GET text"), "later");
+}

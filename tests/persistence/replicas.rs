@@ -203,3 +203,29 @@ fn a_promotion_is_in_the_log() {
     promoted.restart();
     assert_eq!(promoted.info("replication").text("master_replid2"), id);
 }
+
+#[test]
+fn a_promoted_writable_replica_logs_the_writes_that_later_ones_build_on() {
+    let primary = Server::start(&[]);
+    let mut server = Server::start(&LOGGED);
+    server.client().ok(&format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    wait_for_sync(&primary, &server);
+    wait_for_disk(&server);
+    for line in ["CONFIG SET replica-read-only no", "SET n 100", "SET draft v", "REPLICAOF NO ONE", "INCR n"] {
+        server.client().ok(line);
+    }
+    server.client().ok("RENAME draft final");
+    server.restart();
+    assert_eq!(server.run("MGET n final"), ["101", "v"]);
+}
+
+#[test]
+fn redis_loads_what_a_replica_saves_after_a_full_sync() {
+    let primary = Server::start(&[]);
+    write_every_type(&primary);
+    let replica = Server::of(Kind::Replistore).flags(&["--save", "3600 1"]).replica_of(primary.port()).start();
+    let path = replica.dir().join("dump.rdb");
+    eventually("the replica has saved", || path.exists());
+    let redis = Server::of(Kind::Redis7).file("dump.rdb", std::fs::read(path).unwrap()).start();
+    assert_same_data(&primary, &redis);
+}

@@ -211,3 +211,11 @@ fn the_replica_output_limit_bounds_memory_and_the_spill_limit_bounds_disk() {
     proxy.resume();
     assert_converges(&primary, &replica);
 }
+
+#[test]
+fn a_refusal_that_quotes_the_password_is_not_repeated() {
+    let primary = Server::peer(Kind::Redis7, &["--rename-command", "AUTH", ""]);
+    let replica = Server::of(Kind::Replistore).flags(&["--masterauth", "sesame"]).replica_of(primary.port()).start();
+    replica.wait_for_log("it answered AUTH");
+    assert!(!(replica.log() + &replica.run("INFO").text()).contains("sesame"));
+}

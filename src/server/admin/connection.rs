@@ -57,6 +57,7 @@ impl Server {
         };
         let client = &mut self.clients[key];
         (client.user, client.is_authenticated, client.is_internal) = (user, true, is_internal);
+        client.is_over_limit &= !is_internal;
         Ok(())
     }
 

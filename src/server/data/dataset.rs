@@ -93,7 +93,6 @@ impl Dataset {
                             group.bytes.extend_from_slice(bytes);
                             group.entries.push((key.len(), bytes.len(), expires_at));
                         }
-                        ValueRef::Shared(value) if value.is_vacant() => {}
                         _ => {
                             let db = &mut dataset.keyspace[db];
                             db.put(db.find(key), Entry { key, value, expires_at }, access);

@@ -11,6 +11,7 @@ use std::sync::{Arc, mpsc};
 
 use super::Position;
 use crate::rdb::{Dialect, Writer};
+use crate::replication::ReplicationId;
 use crate::server::Server;
 use crate::server::background::Mailbox;
 use crate::store::Batch;
@@ -23,6 +24,8 @@ const SEGMENTS_PER_TURN: usize = 2;
 /// What a snapshot holds besides keys.
 struct Header {
     position: Position,
+    /// The stream before this one, if nothing has been added since.
+    previous_id: Option<ReplicationId>,
     unix_seconds: u64,
     libraries: Vec<Vec<u8>>,
     scripts: Vec<Vec<u8>>,
@@ -40,6 +43,7 @@ impl Header {
         ] {
             writer.aux(key.as_bytes(), value.as_bytes())?;
         }
+        self.previous_id.map(|id| writer.aux(b"replistore-previous-id", id.as_bytes())).transpose()?;
         self.scripts.iter().try_for_each(|script| writer.aux(b"lua", script))?;
         self.libraries.iter().try_for_each(|library| writer.function(library))?;
         Ok(writer)
@@ -121,8 +125,10 @@ impl Server {
 
     fn snapshot_header(&mut self) -> Header {
         let (libraries, scripts) = self.script_sources();
+        let (position, previous) = (self.replication.mark_position(), self.replication.history.previous);
         Header {
-            position: self.replication.mark_position(),
+            position,
+            previous_id: previous.filter(|&(_, shared)| shared == position.offset).map(|(id, _)| id),
             unix_seconds: self.context.clock.unix_seconds,
             libraries,
             scripts,

@@ -136,6 +136,16 @@ impl Logging {
         }
     }
 
+    /// Gives the syncer whatever is due, unless it is at work.
+    pub fn start_job(&mut self) {
+        if let (Some(log), Some(syncer)) = (&mut self.log, &mut self.syncer) {
+            if std::mem::take(&mut self.is_sync_wanted) {
+                log.sync_soon();
+            }
+            log.next_job().into_iter().for_each(|job| syncer.run(job));
+        }
+    }
+
     /// Takes in what the syncer has done, or with `wait` all that it was given.
     pub fn collect(&mut self, wait: bool) {
         while let Some(outcome) = self.syncer.as_mut().and_then(|syncer| syncer.outcome(wait)) {

@@ -96,14 +96,8 @@ impl Server {
         }
         // The mode may have changed, and with it the context.
         self.append_to_log();
-        let logging = &mut self.disk.logging;
-        if let (Some(log), Some(syncer)) = (&mut logging.log, &mut logging.syncer) {
-            if std::mem::take(&mut logging.is_sync_wanted) {
-                log.sync_soon();
-            }
-            log.next_job().into_iter().for_each(|job| syncer.run(job));
-        }
-        logging.update_gate();
+        self.disk.logging.start_job();
+        self.disk.logging.update_gate();
     }
 
     pub(super) fn append_to_log(&mut self) {
@@ -144,15 +138,18 @@ impl Server {
         }
     }
 
-    /// Syncs the log and turns it off.
-    pub(super) fn close_log(&mut self) {
+    /// Syncs the log and turns it off. Returns the offset up to which it has kept its promise.
+    pub(super) fn close_log(&mut self) -> u64 {
         let logging = &mut self.disk.logging;
         logging.collect(true);
         if let Some(Err(error)) = logging.log.as_mut().filter(|log| log.has_base()).map(DiskLog::close) {
             warn!("the end of the disk log is not safely on disk: {error}");
         }
+        logging.update_gate();
+        let stored = logging.safe_offset;
         (logging.mode, logging.failure) = (Mode::Off, None);
         logging.abandon();
         logging.update_gate();
+        stored
     }
 }

@@ -5,6 +5,7 @@
 //! runs on other threads, except when the server starts or stops, turns the log off, or is told to `SAVE`.
 
 mod info;
+mod later_dump;
 mod log_state;
 mod logging;
 mod recovery;
@@ -22,7 +23,7 @@ use self::log_state::Logging;
 pub use self::recovery::Recovered;
 use self::saving::Saving;
 pub use self::sync_copy::SyncCopy;
-use super::{ClientKey, Server, background};
+use super::{ClientKey, Server, background, shutdown};
 use crate::commands::{Command, Error, Outcome, is};
 use crate::persistence::StreamReader;
 
@@ -31,7 +32,7 @@ pub struct Disk {
     saving: Saving,
     logging: Logging,
     recovered: Recovered,
-    sets_damage_aside: bool,
+    is_member: bool,
 }
 
 impl Disk {
@@ -82,9 +83,9 @@ impl Disk {
         self.logging.set_label(label, intact);
     }
 
-    /// Has recovery move a damaged log away and start empty, instead of failing.
-    pub fn set_aside_damage(&mut self) {
-        self.sets_damage_aside = true;
+    /// Has recovery leave nothing for a person to decide: it moves a damaged log away and starts empty.
+    pub fn recover_as_member(&mut self) {
+        self.is_member = true;
     }
 }
 
@@ -117,15 +118,16 @@ impl Server {
         self.configure_log().map_err(|error| format!("cannot start the disk log: {error}"))
     }
 
-    /// Makes everything durable before an exit. `save` overrides whether a snapshot is saved. After an error, exiting
-    /// would lose data.
-    pub(super) fn close_disk(&mut self, save: Option<bool>) -> io::Result<()> {
-        self.secure_log()?;
-        if save.unwrap_or(!self.config.save.is_empty() && !self.disk.logging.awaits_data) {
-            self.save_now()?;
+    /// Makes everything durable before an exit. After an error, exiting would lose data; so the log stays on, unless
+    /// the exit is forced.
+    pub(super) fn close_disk(&mut self, options: shutdown::Options) -> io::Result<()> {
+        let saves = options.save.unwrap_or(!self.config.save.is_empty() && !self.disk.logging.awaits_data);
+        let result = self.secure_log().and_then(|()| if saves { self.save_now() } else { Ok(()) });
+        if result.is_ok() || options.force {
+            // A write that the disk has not taken must get no reply.
+            self.disk.logging.safe_offset = self.close_log();
         }
-        self.close_log();
-        Ok(())
+        result
     }
 
     /// Runs `work` on a thread of its own, then `then` on the data thread.

@@ -8,6 +8,7 @@ use std::time::Instant;
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use tracing::{error, info, warn};
 
+use super::later_dump::{self, Origin};
 use crate::persistence::redis_aof::{self, AofFile, Found};
 use crate::persistence::{Context, Directory, Draft, LoadError, LogFolder, StoredLog};
 use crate::rdb::{self, Cause};
@@ -40,7 +41,7 @@ impl Server {
             warn!("cannot look for unfinished snapshots to remove: {error}");
         }
         let stored = match self.load() {
-            Err(error) if self.disk.sets_damage_aside && self.is_damage_to_log(&error) => {
+            Err(error) if self.disk.is_member && self.is_damage_to_log(&error) => {
                 let aside = self.set_log_aside().context("cannot move the damaged disk log away")?;
                 error!("{error:#}; starting empty, with the files moved to {}", aside.display());
                 None
@@ -85,15 +86,40 @@ impl Server {
             );
             info!("loading the disk log in {}", log_path.display());
             let stored = folder.inspect(base, self.disk.logging.boot_id.as_deref())?;
+            let is_other_data =
+                |dump: &Origin| !dump.replication_ids.iter().any(|id| id == stored.context().replication_id.as_bytes());
+            let files = fs::read_dir(&log_path)?.flatten().map(|file| file.path());
+            self.refuse_later_dump(&log_path, files.filter(|file| file.extension().is_some()), is_other_data)?;
             self.load_log(&stored)?;
             return Ok(Some(stored));
         }
         if is_aof_new {
+            // Redis saves a last snapshot of the same data when it stops.
+            self.refuse_later_dump(&aof.files[0], aof.files.clone(), |dump| dump.is_replistore)?;
             self.load_redis_aof(&aof.files)?;
         } else if has_dump {
             self.load_dump(&dump)?;
         }
         Ok(None)
+    }
+
+    /// Fails if `dump.rdb` is of other data than the log at `log`, and later than its `files`. A member's log counts
+    /// whatever else there is, since only that has its lineage.
+    fn refuse_later_dump(
+        &self,
+        log: &Path,
+        files: impl IntoIterator<Item = PathBuf>,
+        is_other_data: impl Fn(&Origin) -> bool,
+    ) -> Result<()> {
+        let dump = self.dump_path();
+        ensure!(
+            self.disk.is_member || !later_dump::saved_after(&dump, files).is_some_and(|origin| is_other_data(&origin)),
+            "{} was saved after {} was last written, by a server that did not keep that log; move the one that is \
+             outdated away",
+            dump.display(),
+            log.display()
+        );
+        Ok(())
     }
 
     pub(super) fn dump_path(&self) -> PathBuf {
@@ -141,7 +167,13 @@ impl Server {
         stored.tear().map(|tear| self.accept_tear(tear)).transpose()?;
         let (snapshot, path) = stored.snapshot()?;
         let history = history(stored.context()).context("the disk log holds an invalid replication ID")?;
-        let dataset = self.read_rdb(snapshot, &path)?;
+        let dataset = match self.read_rdb(snapshot, &path) {
+            // One changed byte can read as a module, a later version or one database too many.
+            Err(error) if !error.is::<LoadError>() && rdb::has_wrong_checksum(stored.snapshot()?.0)? => {
+                bail!(LoadError::damaged(&path, 0, "its checksum does not match"))
+            }
+            other => other?,
+        };
         let installed = self.install(dataset, history, stored.snapshot_offset());
         installed.with_context(|| format!("cannot load {}", path.display()))?;
 

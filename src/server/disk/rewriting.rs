@@ -8,6 +8,9 @@ use std::io;
 use crate::persistence::{DiskLog, Draft};
 use crate::server::Server;
 
+/// A rewrite starts a segment, so that the earlier ones can go. One that keeps failing must not pile them up.
+const ROTATING_ATTEMPTS: u32 = 3;
+
 impl Server {
     pub(super) fn prepare_new_log(&mut self) -> io::Result<()> {
         self.log_folder()?;
@@ -31,6 +34,7 @@ impl Server {
     fn prepare_rewrite(&mut self) -> io::Result<Draft> {
         let folder = self.log_folder()?;
         match &mut self.disk.logging.log {
+            Some(_) if self.disk.logging.rewrites.failures_in_a_row >= ROTATING_ATTEMPTS => {}
             Some(log) => log.rotate(),
             None => self.start_chain()?,
         }
@@ -73,8 +77,8 @@ impl Server {
         }
     }
 
-    /// Starts the log afresh because the data has been replaced, from a copy of the new data if there is one.
-    pub(super) fn restart_log(&mut self, copy: Option<Draft>) {
+    /// Starts the log afresh because it does not lead to the data, from a copy of the data if there is one.
+    pub(in crate::server) fn restart_log(&mut self, copy: Option<Draft>) {
         let logging = &mut self.disk.logging;
         logging.forget_history();
         if let Some(copy) = copy.filter(|_| logging.is_wanted()) {
@@ -86,9 +90,12 @@ impl Server {
         }
     }
 
-    /// Gives a log that is on but has no base yet one, on this thread.
+    /// Syncs the log. One that is on, and fails now or has no base yet, is written anew on this thread.
     pub(super) fn secure_log(&mut self) -> io::Result<()> {
         self.append_to_log();
+        self.disk.logging.collect(true);
+        self.disk.sync_soon();
+        self.disk.logging.start_job();
         self.disk.logging.collect(true);
         let logging = &self.disk.logging;
         if !logging.is_wanted() || logging.awaits_data || logging.log().is_some_and(DiskLog::has_base) {

@@ -46,7 +46,7 @@ impl Default for Saving {
 
 /// A snapshot on its way to disk.
 #[derive(Clone, Copy)]
-pub(super) struct Save {
+struct Save {
     number: u64,
     changes: u64,
     /// The log, already off, that this snapshot outdates.
@@ -87,11 +87,11 @@ impl Server {
         }
     }
 
-    pub(super) fn draft_dump(&self) -> io::Result<Draft> {
+    fn draft_dump(&self) -> io::Result<Draft> {
         Draft::new(Arc::new(Directory::open(&self.config.dir)?))
     }
 
-    pub(super) fn begin_save(&mut self) -> Save {
+    fn begin_save(&mut self) -> Save {
         let outdates_log = self.disk.logging.idle_log();
         Save { number: self.disk.saving.attempts.begin(), changes: self.context.dirty, outdates_log }
     }
@@ -121,7 +121,7 @@ impl Server {
         }
     }
 
-    pub(super) fn publish_in_background(&mut self, save: Save, draft: Draft) {
+    fn publish_in_background(&mut self, save: Save, draft: Draft) {
         self.in_background(self.publisher(save, draft), move |server, result| server.end_background_save(save, result));
     }
 

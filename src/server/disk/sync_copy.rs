@@ -1,4 +1,6 @@
-//! Keeping the snapshot of a full sync as it arrives, which saves writing the same data again.
+//! Keeping the snapshot of a full sync as it arrives, as the disk log's base. That saves writing the same data again.
+//!
+//! It does not serve as `dump.rdb`, since it may be in a dialect that only its sender's kind of server loads.
 
 use std::io::{self, BufWriter, Write};
 
@@ -10,8 +12,6 @@ use crate::server::Server;
 /// A copy of an arriving snapshot. It never fails the sync: after an error it takes bytes and keeps none.
 pub struct SyncCopy {
     file: io::Result<(Draft, BufWriter<Cursor>)>,
-    /// Whether it is to be the log's base, and not `dump.rdb`.
-    is_for_log: bool,
 }
 
 impl Write for SyncCopy {
@@ -35,34 +35,21 @@ impl SyncCopy {
 }
 
 impl Server {
-    /// Where to copy a full sync's RDB, if this server keeps its data on disk.
+    /// Where to copy a full sync's RDB, if the log is on.
     pub(in crate::server) fn copy_of_sync(&mut self) -> Option<SyncCopy> {
-        let is_for_log = self.disk.logging.is_wanted();
-        let draft = match is_for_log {
-            true => self.log_folder().and_then(|folder| folder.draft()),
-            false if self.config.save.is_empty() => return None,
-            false => self.draft_dump(),
-        };
+        let draft = self.disk.logging.is_wanted().then(|| self.log_folder()?.draft())?;
         let file = draft.map(|draft| {
             let writer = BufWriter::with_capacity(256 << 10, draft.writer());
             (draft, writer)
         });
-        Some(SyncCopy { file, is_for_log })
+        Some(SyncCopy { file })
     }
 
     /// To be called once the data, the history and the offset have been replaced, before any more is applied.
     pub(in crate::server) fn dataset_replaced(&mut self, copy: Option<SyncCopy>) {
-        let is_for_log = copy.as_ref().is_some_and(|copy| copy.is_for_log);
-        let mut draft = copy.and_then(SyncCopy::finish);
         self.disk.saving.attempts.running_since = None;
-        self.restart_log(draft.take_if(|_| is_for_log));
-        match draft {
-            Some(draft) => {
-                let save = self.begin_save();
-                self.publish_in_background(save, draft);
-            }
-            None => self.disk.saving.attempts.is_scheduled |= !self.config.save.is_empty(),
-        }
+        self.disk.saving.attempts.is_scheduled |= !self.config.save.is_empty();
+        self.restart_log(copy.and_then(SyncCopy::finish));
     }
 
     /// To be called when a replica has given up its data or its history. The files stay until better data arrives.

@@ -30,6 +30,11 @@ impl Server {
             Duty::Idle => self.stand_down(),
             Duty::Follow { epoch, primary } => self.follow_member(epoch, primary),
         }
+        if !self.is_leader() && self.disk.refusal().is_some() {
+            for key in self.clients.select(|client| client.output.is_held()) {
+                self.close_client(key, "its writes could not be stored");
+            }
+        }
         self.progress()
     }
 
@@ -51,6 +56,10 @@ impl Server {
         self.managed.as_ref().map(|managed| &managed.role)
     }
 
+    pub(super) fn is_leader(&self) -> bool {
+        matches!(self.role(), Some(Role::Leader(_)))
+    }
+
     fn is_doing(&self, duty: &Duty) -> bool {
         let Some(Managed { role: Role::Subordinate(present), plane, followed_with, .. }) = &self.managed else {
             return false;
@@ -67,7 +76,7 @@ impl Server {
     }
 
     fn lead(&mut self, lead: Lead) {
-        if !matches!(self.role(), Some(Role::Leader(_))) {
+        if !self.is_leader() {
             if lead.source.is_none() {
                 self.promote(ReplicationId::parse(lead.history.as_bytes()).expect("an epoch's ID is a SHA-1 in hex"));
             }
@@ -76,7 +85,7 @@ impl Server {
         if let Some(source) = &lead.source {
             self.follow_source(source);
         }
-        // So that CONFIG GET and INFO tell the truth; the managed gate is the stricter one.
+        // So that CONFIG GET and INFO tell the truth; only the managed gate applies them.
         self.config.min_replicas_to_write = lead.policy.min_replicas;
         self.config.min_replicas_max_lag = Duration::from_secs(lead.policy.max_lag_ms.div_ceil(1000) + 1);
         self.pauses.by_operator = lead.paused && lead.source.is_none();

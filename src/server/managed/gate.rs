@@ -7,7 +7,7 @@ use super::{Managed, Role, clock};
 use crate::commands::Error;
 use crate::failover::{Lead, Time};
 use crate::server::Server;
-use crate::server::replicate::Upstream;
+use crate::server::replicate::{Replica, Upstream};
 use crate::server::run::Gate;
 
 const NO_REPLICAS: Error = Error::fixed("NOREPLICAS Not enough good replicas to write.");
@@ -72,8 +72,10 @@ impl Server {
         let Some(Managed { role: Role::Leader(Leadership { lead, .. }), .. }) = &self.managed else { return };
         let confirmed = lead.confirmed(self.member_acknowledgements().map(|(run_id, offset, _)| (run_id, offset)));
         let is_quorum = lead.holds_replies();
-        let good = self.member_acknowledgements().filter(|(run_id, _, age)| {
-            *age <= Duration::from_millis(lead.policy.max_lag_ms) + ACKNOWLEDGEMENT_PERIOD
+        let good = self.member_acknowledgements().filter(|(run_id, _, replica)| {
+            let heard_at = if is_quorum { replica.last_useful_ack } else { replica.last_ack };
+            self.now.saturating_duration_since(heard_at)
+                <= Duration::from_millis(lead.policy.max_lag_ms) + ACKNOWLEDGEMENT_PERIOD
                 && (!is_quorum || lead.voters.iter().any(|voter| voter == run_id))
         });
         let enough_replicas = good.count() >= lead.policy.min_replicas;
@@ -90,11 +92,12 @@ impl Server {
         leadership.shut_since = (!is_open).then(|| leadership.shut_since.unwrap_or(now));
     }
 
-    /// For each member that replicates from here: its run ID, the offset that it has acknowledged, and how long ago.
-    pub(super) fn member_acknowledgements(&self) -> impl Iterator<Item = (&str, u64, Duration)> {
-        self.replication.replicas().iter().filter(|replica| replica.is_online()).filter_map(|replica| {
-            let (offset, at) = (replica.acknowledged?, replica.last_ack);
-            Some((member_run_id(&self.clients[replica.client])?, offset, self.now.saturating_duration_since(at)))
-        })
+    /// For each member that replicates from here: its run ID, the offset that it has acknowledged, and its link.
+    pub(super) fn member_acknowledgements(&self) -> impl Iterator<Item = (&str, u64, &Replica)> {
+        self.replication
+            .replicas()
+            .iter()
+            .filter(|replica| replica.is_online())
+            .filter_map(|replica| Some((member_run_id(&self.clients[replica.client])?, replica.acknowledged?, replica)))
     }
 }

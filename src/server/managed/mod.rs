@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
+pub(super) use self::access::member_run_id;
 pub(super) use self::escort::RESUME_OPTION;
 use self::gate::Leadership;
 use self::plane::Plane;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::plane::{Plane, accept};
@@ -39,25 +39,38 @@ pub async fn serve(listener: TcpListener, plane: Arc<Plane>, tls: bool) {
     }
 }
 
-async fn direct(client: TcpStream, plane: &Plane, tls: bool) -> io::Result<()> {
-    match find_primary(plane).await {
-        Route::Here => {
-            let client = client.into_std()?;
-            plane.mailbox.send(move |server| server.adopt_connection(client, tls));
-        }
-        Route::There(address, primary) => {
-            let _owed = plane.closing.subscribe();
-            relay(Pipe::over(client, None)?, Pipe::over(primary, None)?, outdated(plane, Some(address))).await;
-        }
-        Route::Nowhere => {
-            let client = Pipe::over(client, None)?;
-            if !tls {
-                client.write(NO_PRIMARY).await?;
+async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<()> {
+    loop {
+        match find_primary(plane).await {
+            Route::Here => match hand_over(client.into_std()?, plane, tls).await {
+                Some(returned) => client = TcpStream::from_std(returned)?,
+                None => return Ok(()),
+            },
+            Route::There(address, primary) => {
+                let _owed = plane.closing.subscribe();
+                relay(Pipe::over(client, None)?, Pipe::over(primary, None)?, outdated(plane, Some(address))).await;
+                return Ok(());
             }
-            client.close().await;
+            Route::Nowhere => {
+                let client = Pipe::over(client, None)?;
+                if !tls {
+                    client.write(NO_PRIMARY).await?;
+                }
+                client.close().await;
+                return Ok(());
+            }
         }
     }
-    Ok(())
+}
+
+/// Gives a connection to the data thread, which returns it if it has stood down meanwhile.
+async fn hand_over(client: std::net::TcpStream, plane: &Plane, tls: bool) -> Option<std::net::TcpStream> {
+    let (sender, returned) = oneshot::channel();
+    plane.mailbox.send(move |server| match server.is_leader() {
+        true => server.adopt_connection(client, tls),
+        false => drop(sender.send(client)),
+    });
+    returned.await.ok()
 }
 
 /// Waits out an election.

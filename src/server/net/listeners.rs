@@ -17,9 +17,12 @@ use crate::server::clients::Client;
 use crate::server::config::Config;
 use crate::server::{ClientKey, Server};
 
-const PROTECTED: &str = "-DENIED Replistore is running in protected mode: the default user has no password, so only \
+pub const TOO_MANY_CLIENTS: &str = "ERR max number of clients reached";
+/// How many connections beyond `maxclients` a member takes, in case they are from other members.
+const SPARE_CONNECTIONS: usize = 128;
+const PROTECTED: &str = "DENIED Replistore is running in protected mode: the default user has no password, so only \
     connections from the loopback interface are accepted. Set a password with `requirepass` or an ACL rule, or, if \
-    this server cannot be reached from an untrusted network, set `protected-mode no`.\r\n";
+    this server cannot be reached from an untrusted network, set `protected-mode no`.";
 
 pub enum Listener {
     Tcp { listener: TcpListener, tls: bool },
@@ -126,19 +129,24 @@ impl Server {
             Ok(key) => key,
             Err(error) => return tracing::debug!("cannot set up a connection: {error}"),
         };
-        let refusal = if self.clients.len() > self.config.maxclients {
-            "-ERR max number of clients reached\r\n"
+        // Members must get in however many others have: writes depend on them.
+        let may_be_member = self.managed.is_some() && !seeks_primary;
+        let excess = self.clients.len().saturating_sub(self.config.maxclients);
+        if excess > if may_be_member { SPARE_CONNECTIONS } else { 0 } {
+            self.refuse(key, TOO_MANY_CLIENTS);
         } else if self.config.protected_mode && self.acl.default_has_no_password() && !self.clients[key].is_local {
-            PROTECTED
+            self.refuse(key, PROTECTED);
         } else {
             self.stats.total.connections += 1;
-            self.clients[key].seeks_primary = seeks_primary;
-            return;
-        };
+            (self.clients[key].seeks_primary, self.clients[key].is_over_limit) = (seeks_primary, excess > 0);
+        }
+    }
+
+    pub fn refuse(&mut self, key: ClientKey, error: &str) {
         self.stats.total.rejected_connections += 1;
         if let Some(socket) = &mut self.clients[key].socket {
             // The connection is going either way.
-            let _ = socket.send(&[IoSlice::new(refusal.as_bytes())]);
+            let _ = socket.send(&[IoSlice::new(format!("-{error}\r\n").as_bytes())]);
         }
         self.close_client(key, "it was refused");
     }

@@ -3,6 +3,7 @@
 //! Readiness is edge-triggered, so a client remembers that it may have more to read, and one that had its share of a
 //! turn is queued as *ready* instead of starving the others.
 
+mod batch;
 mod departure;
 mod input;
 mod listeners;
@@ -14,10 +15,10 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Interest, Poll, Token};
 
+pub use self::batch::Batch;
 pub use self::departure::Departure;
-pub use self::input::Batch;
 use self::listeners::Listener;
-pub use self::listeners::raise_file_limit;
+pub use self::listeners::{TOO_MANY_CLIENTS, raise_file_limit};
 pub use self::output::Output;
 pub use self::socket::{Received, Socket, Transport};
 use super::config::Config;

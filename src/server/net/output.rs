@@ -132,6 +132,10 @@ impl Server {
     /// Sends a client something that it did not just ask for.
     pub fn push_to(&mut self, key: ClientKey, write: impl FnOnce(&mut Reply)) {
         let client = &mut self.clients[key];
+        // It may have been a monitor or a subscriber before, but now it gets the stream and nothing else.
+        if client.peer == Peer::Replica {
+            return;
+        }
         if self.current == Some(key) {
             let mut message = Reply::new(client.output.own_resp3.unwrap_or(client.out.is_resp3()));
             write(&mut message);

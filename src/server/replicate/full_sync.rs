@@ -7,6 +7,7 @@
 use std::io::{self, Write};
 use std::sync::mpsc;
 
+use super::Replication;
 use super::feed::{Cursor, Spill, scratch_file};
 use super::replicas::{Replica, Stage};
 use crate::rdb::Dialect;
@@ -56,6 +57,12 @@ impl FullSync {
     }
 }
 
+impl Replication {
+    pub(super) fn spilled_snapshot_bytes(&self) -> u64 {
+        self.full_syncs.iter().map(|sync| sync.spill.len()).sum()
+    }
+}
+
 /// Carries the encoder's output to the data thread.
 struct Pipe {
     pieces: mpsc::SyncSender<io::Result<Option<Vec<u8>>>>,
@@ -101,7 +108,12 @@ impl Server {
     }
 
     fn form_for(&self, replica: &Replica) -> Option<Form> {
-        matches!(replica.stage, Stage::Waiting { .. }).then(|| Form {
+        // Each slow reader can hold a whole snapshot on disk, so more of them wait. Members do not.
+        let has_room = || {
+            self.clients[replica.client].is_internal
+                || self.replication.spilled_snapshot_bytes() <= self.config.repl_spill_limit
+        };
+        (matches!(replica.stage, Stage::Waiting { .. }) && has_room()).then(|| Form {
             dialect: replica.introduction.dialect(self.has_field_expiry()),
             is_marked: self.config.repl_diskless_sync
                 && replica.introduction.takes_marked_payload

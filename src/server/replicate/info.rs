@@ -81,7 +81,7 @@ impl Server {
         field("repl_backlog_size", &config.repl_backlog_size);
         field("repl_backlog_first_byte_offset", &if is_active { replication.log.start() + 1 } else { 0 });
         field("repl_backlog_histlen", &if is_active { replication.log.len() } else { 0 });
-        field("repl_spilled_bytes", &replication.spill.len());
+        field("repl_spilled_bytes", &(replication.spill.len() + replication.spilled_snapshot_bytes()));
     }
 
     pub(super) fn reply_role(&mut self, key: ClientKey) {

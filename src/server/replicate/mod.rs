@@ -26,6 +26,7 @@ use std::time::Instant;
 use ring::rand::SecureRandom;
 
 pub use self::link::{Encryption, Upstream};
+pub use self::replicas::Replica;
 use super::Server;
 use super::data::Position;
 use crate::commands::Effects;
@@ -47,6 +48,8 @@ pub struct Replication {
     pub stream_db: usize,
     /// The offset after the last change to the data, or at the promotion. Pings do not move it.
     pub last_write: u64,
+    /// As a replica it has let clients write, which leaves no trace in the stream.
+    pub has_own_writes: bool,
     /// Whether some other server could share this history.
     has_history: bool,
     /// A replica that starts from here may not know `stream_db`.
@@ -82,6 +85,7 @@ impl Replication {
             log: Log::default(),
             stream_db: 0,
             last_write: 0,
+            has_own_writes: false,
             has_history: false,
             must_select: true,
             backlog_needed_at: None,

@@ -8,8 +8,7 @@ use crate::commands::{Area, Error, ExpiryMode, TABLE, is, lossy};
 use crate::resp::{Limits, Parsed, Parser};
 use crate::server::net::Batch;
 use crate::server::{ClientKey, Server};
-
-const BATCH: usize = 32;
+use crate::store::Database;
 
 #[derive(Default)]
 pub struct Replay {
@@ -78,7 +77,7 @@ impl Server {
                 whole_until = *used + length;
             }
             match batch
-                .fill(&mut replay.parser, &input[*used..], Limits::TRUSTED, BATCH)
+                .fill(&mut replay.parser, &input[*used..], Limits::TRUSTED, Database::PREFETCH_KEYS)
                 .map_err(|error| error.to_string())?
             {
                 None => batch.prefetch(&self.keyspace[self.clients[ClientKey::REPLAY].db]),

@@ -7,6 +7,7 @@ use super::{Replication, Role};
 use crate::commands::Outcome;
 use crate::replication::{Introduction, ReplicationId};
 use crate::server::clients::Peer;
+use crate::server::managed::member_run_id;
 use crate::server::{ClientKey, Server};
 
 /// With no `client-output-buffer-limit` for replicas, this much of the stream stays in memory for them.
@@ -36,6 +37,8 @@ pub struct Replica {
     /// The highest offset that it has confirmed on this connection.
     pub acknowledged: Option<u64>,
     pub last_ack: Instant,
+    /// When it last confirmed more than before, or every write. One with a full disk goes on confirming the same.
+    pub last_useful_ack: Instant,
     pub(super) fsynced: u64,
     pub(super) stage: Stage,
     /// Its place in the stream, once it is past [`Stage::Waiting`].
@@ -124,6 +127,7 @@ impl Server {
             introduction,
             acknowledged: None,
             last_ack: self.now,
+            last_useful_ack: self.now,
             fsynced: 0,
             stage,
             stream: Cursor::at(resumed.map_or(0, |(_, offset)| offset)),
@@ -136,6 +140,7 @@ impl Server {
     }
 
     pub(super) fn note_acknowledgement(&mut self, key: ClientKey, offset: u64, fsynced: Option<u64>) {
+        let last_write = self.replication.last_write;
         let Some(replica) = self.replication.replica_mut(key) else { return };
         replica.last_ack = self.now;
         if matches!(replica.stage, Stage::Loading) {
@@ -144,7 +149,11 @@ impl Server {
         }
         if replica.is_online() {
             // It cannot hold what it was never sent.
-            replica.acknowledged = replica.acknowledged.max(Some(offset.min(replica.stream.offset)));
+            let offset = offset.min(replica.stream.offset);
+            if Some(offset) > replica.acknowledged || offset >= last_write {
+                replica.last_useful_ack = self.now;
+            }
+            replica.acknowledged = replica.acknowledged.max(Some(offset));
             replica.fsynced = replica.fsynced.max(fsynced.unwrap_or(0).min(replica.stream.offset));
         }
     }
@@ -152,6 +161,8 @@ impl Server {
     pub fn forget_replica(&mut self, key: ClientKey, reason: &str) {
         tracing::info!("replica {} is gone: {reason}", self.clients[key].address);
         self.replication.replicas.retain(|replica| replica.client != key);
+        // The rest of this turn's requests must not count on it.
+        self.managed_turn();
     }
 
     pub(super) fn drop_replicas(&mut self, reason: &str) {
@@ -168,6 +179,11 @@ impl Server {
     /// Whether some replica would come back for the stream that it misses.
     pub fn has_resumable_replicas(&self) -> bool {
         self.replication.replicas.iter().any(|replica| !replica.is_legacy && !replica.introduction.snapshot_only)
+    }
+
+    /// Whether its copy counts for `WAIT`. In a store only a member's does: no other replica is ever promoted.
+    pub(super) fn counts(&self, replica: &Replica) -> bool {
+        self.managed.is_none() || member_run_id(&self.clients[replica.client]).is_some()
     }
 
     /// How many replicas count for `min-replicas-to-write`; `None` while that check is off.

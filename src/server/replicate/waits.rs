@@ -38,7 +38,7 @@ impl Server {
 
     /// Whether the own disk holds `offset`, and how many replicas do, in memory or on disk.
     fn copies_of(&self, offset: u64, on_disk: bool) -> (bool, usize) {
-        let online = self.replication.replicas.iter().filter(|replica| replica.is_online());
+        let online = self.replication.replicas.iter().filter(|replica| replica.is_online() && self.counts(replica));
         let reached = online.map(|replica| if on_disk { replica.fsynced } else { replica.acknowledged.unwrap_or(0) });
         (self.disk.synced_offset() >= Some(offset), reached.filter(|&reached| reached >= offset).count())
     }

@@ -6,6 +6,7 @@ use std::time::Instant;
 use crate::commands::row::*;
 use crate::commands::{Command, Error, Outcome};
 use crate::server::clients::Peer;
+use crate::server::net::TOO_MANY_CLIENTS;
 use crate::server::{ClientKey, Server, acl};
 
 const OUT_OF_MEMORY: Error = Error::fixed("OOM command not allowed when used memory > 'maxmemory'.");
@@ -100,6 +101,11 @@ impl Server {
     /// The checks that depend only on who asks, and in what state the connection is.
     #[inline]
     fn check_access(&mut self, key: ClientKey, command: &'static Command, args: &[&[u8]]) -> Outcome {
+        if self.clients[key].is_over_limit && !matches!(command.name, "ping" | "auth") {
+            self.stats.total.rejected_connections += 1;
+            self.close_after_replies(key);
+            return Err(TOO_MANY_CLIENTS.into());
+        }
         let client = &self.clients[key];
         if !client.is_authenticated && !command.has(NO_AUTH) && self.acl.default_needs_login() {
             return Err("NOAUTH Authentication required.".into());
@@ -162,9 +168,13 @@ impl Server {
             READ_ONLY
         } else if let Some(error) = self.disk.refusal() {
             error.to_owned().into()
-        } else if is_primary && self.good_replicas().is_some_and(|good| good < self.config.min_replicas_to_write) {
+        } else if is_primary
+            && self.managed.is_none()
+            && self.good_replicas().is_some_and(|good| good < self.config.min_replicas_to_write)
+        {
             NO_REPLICAS
         } else {
+            self.replication.has_own_writes |= !is_primary;
             return Gate::Open;
         };
         Gate::Refuse(refusal)
