@@ -59,7 +59,8 @@ impl<'a> Fleet<'a> {
         self.epoch = view.epoch;
         let member = |pod: &Pod| view.members.iter().find(|member| member.pod_uid == pod.uid);
         for (ordinal, mut pod) in std::mem::take(&mut self.pods) {
-            if self.stopping || member(&pod).is_some_and(|member| member.safe_to_stop) {
+            let may_be_mended = pod.cannot_start() && pod.template != wish.template;
+            if self.stopping || may_be_mended || member(&pod).is_some_and(|member| member.safe_to_stop) {
                 pod.stop();
             }
             if pod.tend(self.workspace, self.epoch > 0)? {

@@ -63,6 +63,10 @@ impl Pod {
         self.stopping_since.is_some()
     }
 
+    pub fn cannot_start(&self) -> bool {
+        self.failures == FAILURE_LIMIT && self.pid().is_none()
+    }
+
     pub fn stop(&mut self) {
         if self.stopping_since.is_none() {
             self.stopping_since = Some(Instant::now());

@@ -110,6 +110,10 @@ impl StoredLog {
         self.base.offset
     }
 
+    pub fn end_offset(&self) -> u64 {
+        self.scan.offset
+    }
+
     /// The commands to apply to the snapshot.
     pub fn stream(&self) -> StreamReader {
         StreamReader::new(&self.scan.segments, self.base.offset, self.scan.offset).expect("the scan reached the base")

@@ -275,6 +275,10 @@ fn long_names_are_not_repeated_for_each_element() {
     // Entries whose counts differ cannot share a command.
     client.pipeline((1..=10_000).map(|id| format!("XCLAIM stream group short 0 {id}-0 RETRYCOUNT {id} JUSTID")));
     client.run(&format!("XAUTOCLAIM stream group {long} 0 0 COUNT 10000")).assert_error("256 MB of names");
+    client.ok("XADD stream 10001-0 field value");
+    client.ok(&format!("XAUTOCLAIM stream group {long} 0 0 COUNT 1000"));
+    client.run(&format!("XREADGROUP GROUP group {long} STREAMS stream stream stream > 0 0")).assert_error("256 MB");
+    assert_eq!(client.run("XPENDING stream group").items()[0], 10_000, "the refused command has read the new entry");
     let pairs: String = (0..10_000).map(|field| format!(" {field} v")).collect();
     client.run(&format!("HSETEX {long} KEEPTTL FIELDS 10000{pairs}")).assert_error("256 MB of names");
     client.ok(&format!("HSETEX hash EX 1000 FIELDS 10000{pairs}"));

@@ -128,3 +128,13 @@ fn neither_a_member_that_cannot_start_nor_an_unwritable_status_ends_the_others()
     assert!(store.output().contains("cannot write"));
     assert_eq!(client.run("GET key"), "value");
 }
+
+#[test]
+fn a_member_that_cannot_start_gets_the_corrected_configuration() {
+    let store = Store::start(json!({"storage": {"size": "1Gi"}}));
+    store.client().pipeline(["SELECT 9", "SET key value", "WAIT 2 0"]);
+    store.edit(json!({"config": {"databases": 2}}));
+    store.wait_for_output("trying again in");
+    store.edit(json!({"config": {"databases": 12}}));
+    eventually("the store is whole again", || store.output().matches("is ready at").count() > 1);
+}

@@ -229,3 +229,22 @@ fn redis_loads_what_a_replica_saves_after_a_full_sync() {
     let redis = Server::of(Kind::Redis7).file("dump.rdb", std::fs::read(path).unwrap()).start();
     assert_same_data(&primary, &redis);
 }
+
+#[test]
+fn an_outdated_log_of_the_same_stream_is_not_loaded_over_a_later_snapshot() {
+    let primary = Server::start(&[]);
+    let (mut replica, follow) = (Server::start(&LOGGED), format!("REPLICAOF 127.0.0.1 {}", primary.port()));
+    for flags in [&[][..], &LOGGED] {
+        replica.client().ok(&follow);
+        write_every_type(&primary);
+        wait_for_sync(&primary, &replica);
+        wait_for_disk(&replica);
+        replica.client().ok("SAVE");
+        replica.stop();
+        replica.set_flags(flags);
+        if flags.is_empty() {
+            replica.restart();
+        }
+    }
+    assert!(replica.fail_to_start().contains("dump.rdb was saved after"));
+}

@@ -119,6 +119,7 @@ pub(super) fn xclaim(call: &mut Call<'_>) -> Outcome {
     }
     let (has_moved, entries_read) = (options.last_id > group.last_delivered, group.entries_read);
     drop(stream);
+    recipient.check_redeliveries(call, claims.granted.len())?;
     if has_moved {
         move_group(call, recipient.key, recipient.group, options.last_id, entries_read)?;
     }
@@ -152,6 +153,7 @@ pub(super) fn xautoclaim(call: &mut Call<'_>) -> Outcome {
         }
     }
     drop(stream);
+    recipient.check_redeliveries(call, claims.granted.len())?;
     call.out.array(3);
     reply_id(call.out, cursor);
     claims.carry_out(call, recipient, just_ids)?;

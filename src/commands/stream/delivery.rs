@@ -23,11 +23,14 @@ impl Recipient<'_> {
         stream.group(self.group).ok_or_else(|| no_key_or_group(self.key, self.group))
     }
 
+    /// Must precede any change by a command that delivers up to `count` entries again, each perhaps in its own way.
+    pub fn check_redeliveries(self, call: &Call<'_>, count: usize) -> Outcome {
+        check_repeats(call, &[self.key, self.group, self.consumer], count)
+    }
+
     /// Notes that the consumer was seen, creating it if need be, and makes these entries pending for it.
     pub fn deliver(self, call: &mut Call<'_>, deliveries: &[(StreamId, Delivery)]) -> Outcome {
         let (Recipient { key, group, consumer }, now) = (self, call.now());
-        let runs = deliveries.chunk_by(|(_, earlier), (_, later)| earlier == later);
-        check_repeats(call, &[key, group, consumer], runs.clone().count())?;
         let (is_new, last_delivered) = edit_group(call, key, group, |group| {
             let is_new = group.touch_consumer(consumer, now);
             deliveries.iter().for_each(|&(id, delivery)| group.assign(id, consumer, delivery));
@@ -41,7 +44,7 @@ impl Recipient<'_> {
             }
         }
         let (mut time_digits, mut count_digits) = (itoa::Buffer::new(), itoa::Buffer::new());
-        for run in runs {
+        for run in deliveries.chunk_by(|(_, earlier), (_, later)| earlier == later) {
             let (ids, delivery): (Vec<_>, _) = (run.iter().map(|&(id, _)| id).collect(), run[0].1);
             let time = time_digits.format(delivery.at_ms).as_bytes();
             let count = count_digits.format(delivery.count as i64).as_bytes();

@@ -4,7 +4,7 @@ use super::delivery::{Recipient, move_group};
 use super::{ids, limit_or_all, no_key_or_group, reply_each, reply_entry, reply_id};
 use crate::commands::prelude::*;
 use crate::store::Stream;
-use crate::store::stream::{Delivery, StreamId};
+use crate::store::stream::{Consumer, Delivery, Group, StreamId};
 
 /// What a client that had to wait gets at most, unless it gave a count.
 const COUNT_AFTER_WAITING: usize = 1000;
@@ -148,11 +148,17 @@ pub(super) fn xread(call: &mut Call<'_>) -> Outcome {
 pub(super) fn xreadgroup(call: &mut Call<'_>) -> Outcome {
     let request = Request::parse(call, true)?;
     let (group, consumer) = request.reader.ok_or("ERR Missing GROUP option for XREADGROUP")?;
-    let mut histories = Vec::with_capacity(request.keys.len());
+    let (mut histories, mut redeliveries) = (Vec::with_capacity(request.keys.len()), 0);
+    let held = |group: &Group| group.consumer(consumer).map_or(0, Consumer::pending_len);
     for (key, position) in request.keys.iter().zip(request.positions) {
-        match (stream_at(call, key)?.map(|stream| stream.group(group).is_some()), call.context.is_retry) {
-            (Some(true), _) => histories.push(history_position(position)?),
-            (Some(false), true) => {
+        match (stream_at(call, key)?.map(|stream| stream.group(group).map(held)), call.context.is_retry) {
+            (Some(Some(held)), _) => {
+                let history = history_position(position)?;
+                redeliveries += history.map_or(0, |_| held.min(request.count));
+                Recipient { key, group, consumer }.check_redeliveries(call, redeliveries)?;
+                histories.push(history);
+            }
+            (Some(None), true) => {
                 return Err("NOGROUP the consumer group this client was blocked on no longer exists".into());
             }
             (None, true) => return Err("UNBLOCKED the stream key no longer exists".into()),

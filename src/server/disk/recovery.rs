@@ -86,8 +86,9 @@ impl Server {
             );
             info!("loading the disk log in {}", log_path.display());
             let stored = folder.inspect(base, self.disk.logging.boot_id.as_deref())?;
-            let is_other_data =
-                |dump: &Origin| !dump.replication_ids.iter().any(|id| id == stored.context().replication_id.as_bytes());
+            // A log that was not closed may lack the last moments, which a snapshot of the same run can have.
+            let end = if stored.context().closed { stored.end_offset() } else { u64::MAX };
+            let is_other_data = |dump: &Origin| history(stored.context()).is_some_and(|own| !dump.is_within(&own, end));
             let files = fs::read_dir(&log_path)?.flatten().map(|file| file.path());
             self.refuse_later_dump(&log_path, files.filter(|file| file.extension().is_some()), is_other_data)?;
             self.load_log(&stored)?;

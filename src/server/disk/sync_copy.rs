@@ -49,6 +49,7 @@ impl Server {
     pub(in crate::server) fn dataset_replaced(&mut self, copy: Option<SyncCopy>) {
         self.disk.saving.attempts.running_since = None;
         self.disk.saving.attempts.is_scheduled |= !self.config.save.is_empty();
+        self.replication.has_own_writes = false;
         self.restart_log(copy.and_then(SyncCopy::finish));
     }
 

@@ -130,15 +130,17 @@ impl Server {
             Err(error) => return tracing::debug!("cannot set up a connection: {error}"),
         };
         // Members must get in however many others have: writes depend on them.
-        let may_be_member = self.managed.is_some() && !seeks_primary;
-        let excess = self.clients.len().saturating_sub(self.config.maxclients);
-        if excess > if may_be_member { SPARE_CONNECTIONS } else { 0 } {
+        let (clients, waiting) = (&self.clients, &mut self.net.over_limit);
+        waiting.retain(|&id| clients.by_id(id).is_some_and(|key| clients[key].is_over_limit));
+        let is_over_limit = clients.len() - waiting.len() > self.config.maxclients;
+        if is_over_limit && (self.managed.is_none() || seeks_primary || waiting.len() >= SPARE_CONNECTIONS) {
             self.refuse(key, TOO_MANY_CLIENTS);
         } else if self.config.protected_mode && self.acl.default_has_no_password() && !self.clients[key].is_local {
             self.refuse(key, PROTECTED);
         } else {
             self.stats.total.connections += 1;
-            (self.clients[key].seeks_primary, self.clients[key].is_over_limit) = (seeks_primary, excess > 0);
+            (self.clients[key].seeks_primary, self.clients[key].is_over_limit) = (seeks_primary, is_over_limit);
+            self.net.over_limit.extend(is_over_limit.then_some(self.clients[key].id));
         }
     }
 

@@ -36,6 +36,8 @@ pub struct Network {
     batch: Batch<'static>,
     /// Set when accepting failed for want of descriptors: no event will come for the connections still queued.
     accept_again: bool,
+    /// The IDs of the clients that came past `maxclients`, and take up no place under it.
+    over_limit: Vec<u64>,
     last_check: Instant,
 }
 
@@ -46,8 +48,8 @@ impl Network {
         for (number, listener) in listeners.iter_mut().enumerate() {
             poll.registry().register(listener.source(), Token(FIRST_LISTENER + number), Interest::READABLE)?;
         }
-        let (read_buffer, batch) = Default::default();
-        Ok(Network { poll, listeners, read_buffer, batch, accept_again: false, last_check: Instant::now() })
+        let (read_buffer, batch, over_limit) = Default::default();
+        Ok(Network { poll, listeners, read_buffer, batch, accept_again: false, over_limit, last_check: Instant::now() })
     }
 
     pub fn waker(&self) -> io::Result<mio::Waker> {

@@ -131,7 +131,10 @@ impl Server {
     #[inline]
     pub fn call(&mut self, key: ClientKey, command: &'static Command, args: &[&[u8]], bytes: Option<&[u8]>) -> Outcome {
         let (began, start, db) = (self.now, self.clients[key].out.len(), self.clients[key].db);
-        self.clients[key].output.saw_write |= command.has(WRITE);
+        if command.has(WRITE) {
+            self.clients[key].output.saw_write = true;
+            self.replication.has_own_writes |= key != ClientKey::REPLAY && !self.replication.is_primary();
+        }
         let outcome = match command.run {
             Run::Data(handler) => {
                 let mut call = Call::new(args, &mut self.clients[key].out, &mut self.keyspace, &mut self.context, db);

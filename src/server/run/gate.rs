@@ -174,7 +174,6 @@ impl Server {
         {
             NO_REPLICAS
         } else {
-            self.replication.has_own_writes |= !is_primary;
             return Gate::Open;
         };
         Gate::Refuse(refusal)
