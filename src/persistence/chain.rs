@@ -8,6 +8,8 @@ use super::manifest::SegmentId;
 use super::record::{Checkpoint, Context, HEADER_BYTES, Header, Kind, MAX_PAYLOAD_BYTES, PREAMBLE};
 use super::segment::Segment;
 
+const IDLE_BUFFER_BYTES: usize = 16 * 1024;
+
 #[derive(Debug, Clone, Copy)]
 pub struct Limits {
     /// A segment takes no new batch past this size.
@@ -185,12 +187,14 @@ impl Chain {
         }
     }
 
-    /// Tries a stalled disk again.
+    /// Tries a stalled disk again, and gives back the memory that a stall or a large write has taken.
     pub fn retry(&mut self) {
         if self.breakage.is_none() && self.stall.take().is_some() {
             self.write();
-            self.unwritten.shrink_to(2 * MAX_PAYLOAD_BYTES);
             self.settle();
+        }
+        if self.unwritten.is_empty() {
+            self.unwritten.shrink_to(IDLE_BUFFER_BYTES);
         }
     }
 

@@ -253,3 +253,13 @@ fn a_forced_stop_syncs_the_log_although_the_snapshot_fails() {
     assert!(server.log().contains("cannot save before stopping"));
     assert!(size() > before, "the log has no closing record");
 }
+
+#[test]
+fn a_large_write_leaves_no_large_buffer_behind() {
+    let server = Server::start(&LOGGED);
+    wait_for_disk(&server);
+    let used = || server.info("memory").number("used_memory");
+    let before = used();
+    server.client().pipeline([format!("SET key {}", "v".repeat(3 << 20)), "DEL key".into()]);
+    eventually("the memory is given back", || used() < before + (512 << 10));
+}
