@@ -38,6 +38,11 @@ impl SmallDisk {
         format!("/proc/{}/root{}/ballast", self.holder.id(), self.mount_point.path().display()).into()
     }
 
+    fn free_bytes(&self) -> u64 {
+        let status = rustix::fs::statvfs(self.ballast().parent().unwrap()).unwrap();
+        status.f_bavail * status.f_frsize
+    }
+
     fn fill(&self) {
         let mut ballast = fs::File::create(self.ballast()).unwrap();
         while ballast.write_all(&[1; 4096]).is_ok() {}
@@ -180,6 +185,8 @@ fn compaction_that_keeps_failing_piles_up_no_files() {
     assert_eq!(server.info("persistence").text("aof_last_bgrewrite_status"), "err");
     eventually("few files are open", || descriptors(&server) < before + 10);
     eventually_eq(|| client.run("DEL large"), 1);
+    // The last attempt's file is freed in the background.
+    eventually("there is room again", || disk.free_bytes() > 32 << 20);
     crate::compact(&server);
     server.restart();
     assert_eq!(server.run("DBSIZE"), 0);
