@@ -6,7 +6,6 @@
 use std::pin::pin;
 
 use anyhow::{Context, anyhow, ensure};
-use crc_fast::{CrcAlgorithm, Digest};
 use k8s_openapi::jiff::Timestamp;
 use object_store::MultipartUpload;
 use serde::{Deserialize, Serialize};
@@ -16,6 +15,7 @@ use tokio::time::{Duration, timeout};
 use super::bucket::{self, Bucket};
 use super::source::{self, Source};
 use super::{Tally, Url, unless};
+use crate::rdb::Checksum;
 
 const PARTS_IN_FLIGHT: usize = 2;
 /// S3 and GCS take no part under 5 MiB but the last, and no more than this many.
@@ -174,28 +174,6 @@ fn part_size(memory: u64, index: u64) -> usize {
     (even << (index + 1).saturating_sub(EVEN_PARTS).div_ceil(500).min(4)) as usize
 }
 
-/// Checks an RDB against the CRC in its last eight bytes, without knowing in advance where those are.
-struct Checksum {
-    crc: Digest,
-    tail: Vec<u8>,
-}
-
-impl Checksum {
-    fn new() -> Self {
-        Self { crc: Digest::new(CrcAlgorithm::Crc64Redis), tail: Vec::new() }
-    }
-
-    fn add(&mut self, bytes: &[u8]) {
-        self.tail.extend_from_slice(bytes);
-        self.crc.update(self.tail.drain(..self.tail.len().saturating_sub(8)).as_slice());
-    }
-
-    /// A server with `rdbchecksum no` stores zero.
-    fn holds(&self) -> bool {
-        self.tail == self.crc.finalize().to_le_bytes() || self.tail == [0; 8]
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -208,19 +186,6 @@ mod tests {
             assert!(sizes.iter().sum::<u64>() >= 5 * memory);
             let even: u64 = sizes.iter().take_while(|&&size| size == sizes[0]).sum();
             assert!(even >= memory * 19 / 10, "{memory}");
-        }
-    }
-
-    #[test]
-    fn the_checksum_is_found_however_the_bytes_are_cut() {
-        let whole = [&b"123456789"[..], &0xe9c6_d914_c4b8_d9ca_u64.to_le_bytes()].concat();
-        let holds = |bytes: &[u8], step| {
-            let mut checksum = Checksum::new();
-            bytes.chunks(step).for_each(|piece| checksum.add(piece));
-            checksum.holds()
-        };
-        for step in 1..20 {
-            assert!(holds(&whole, step) && !holds(&whole[1..], step) && !holds(&whole[..5], step));
         }
     }
 }

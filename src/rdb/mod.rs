@@ -8,6 +8,7 @@
 //! Every encoding up to Redis's version 12 and Valkey's version 80 is read. Only the plainest are written, because every
 //! server loads those. Input is never trusted: memory grows with the bytes that arrive, not with the lengths they claim.
 
+mod checksum;
 mod error;
 mod format;
 pub mod payload;
@@ -16,7 +17,8 @@ mod read;
 mod tests;
 mod write;
 
+pub use checksum::Checksum;
 pub use error::{Cause, Error};
 pub use format::Dialect;
-pub use read::{Reader, Record, has_wrong_checksum};
+pub use read::{Reader, Record};
 pub use write::Writer;

@@ -32,20 +32,6 @@ pub enum Record<'a> {
     },
 }
 
-/// Whether a snapshot, which is all of `file`, is damaged whatever its format may be. Zeros stand for no checksum.
-pub fn has_wrong_checksum(mut file: impl BufRead) -> std::io::Result<bool> {
-    let (mut digest, mut last) = (crate::rdb::format::checksum(), Vec::<u8>::new());
-    while let bytes @ [_, ..] = file.fill_buf()? {
-        let count = bytes.len();
-        digest.update(bytes);
-        last.extend(&bytes[count.saturating_sub(8)..]);
-        last.drain(..last.len().saturating_sub(8));
-        file.consume(count);
-    }
-    // Bytes that end in their own CRC have a CRC of zero.
-    Ok(digest.finalize() != 0 && last != [0; 8])
-}
-
 /// Consumes a snapshot from `R`, and not one byte past its end.
 pub struct Reader<R> {
     input: Input<R>,

@@ -170,7 +170,7 @@ impl Server {
         let history = history(stored.context()).context("the disk log holds an invalid replication ID")?;
         let dataset = match self.read_rdb(snapshot, &path) {
             // One changed byte can read as a module, a later version or one database too many.
-            Err(error) if !error.is::<LoadError>() && rdb::has_wrong_checksum(stored.snapshot()?.0)? => {
+            Err(error) if !error.is::<LoadError>() && !rdb::Checksum::of(stored.snapshot()?.0)?.holds() => {
                 bail!(LoadError::damaged(&path, 0, "its checksum does not match"))
             }
             other => other?,
