@@ -48,6 +48,23 @@ impl StoreSpec {
         Ok(self.settings()?.iter().map(|setting| format!("{}\n", setting.line)).collect())
     }
 
+    /// Fits the live `directives` to a pod that keeps an earlier memory `limit` until it is replaced. With a
+    /// `maxmemory` that is meant for a higher limit, it would be killed.
+    pub fn fit_maxmemory(&self, directives: &mut BTreeMap<String, String>, limit: f64) {
+        if self.memory_limit().and_then(quantity::parse).is_some_and(|wanted| wanted <= limit) {
+            return;
+        }
+        if self.config.keys().any(|name| name.eq_ignore_ascii_case("maxmemory")) {
+            directives.remove("maxmemory");
+        } else if let Some(value) = directives.get_mut("maxmemory") {
+            *value = maxmemory_within(limit);
+        }
+    }
+
+    fn memory_limit(&self) -> Option<&str> {
+        Some(self.resources.as_ref()?.limits.as_ref()?.get("memory")?.0.as_str())
+    }
+
     fn check(&self, name: &str, value: &Value) -> anyhow::Result<Setting> {
         let text = match value {
             Value::String(text) => text.clone(),
@@ -78,15 +95,18 @@ impl StoreSpec {
         } else {
             implied.push(("save", String::new()));
         }
-        if let Some(limit) = self.resources.as_ref().and_then(|resources| resources.limits.as_ref()?.get("memory")) {
-            let bytes = quantity::parse(&limit.0).with_context(|| {
-                format!("spec.resources.limits.memory: {:?} is not a quantity such as 1Gi", limit.0)
-            })?;
-            // The rest is room for buffers, fragmentation and a full sync.
-            implied.push(("maxmemory", ((bytes * 7.0 / 10.0) as u64).to_string()));
+        if let Some(limit) = self.memory_limit() {
+            let bytes = quantity::parse(limit)
+                .with_context(|| format!("spec.resources.limits.memory: {limit:?} is not a quantity such as 1Gi"))?;
+            implied.push(("maxmemory", maxmemory_within(bytes)));
         }
         Ok(implied)
     }
+}
+
+/// The rest is room for buffers, fragmentation and a full sync.
+fn maxmemory_within(limit: f64) -> String {
+    ((limit * 7.0 / 10.0) as u64).to_string()
 }
 
 #[cfg(test)]

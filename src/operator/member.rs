@@ -9,7 +9,7 @@ use kube::ResourceExt;
 use super::backup::restore;
 use super::objects::REVISION_ANNOTATION;
 use super::reason::{Finding, Reason};
-use crate::api::names;
+use crate::api::{names, quantity};
 use crate::failover::{MemberState, MemberView};
 
 #[derive(Clone, Debug)]
@@ -24,6 +24,8 @@ pub struct Member {
     pub deadline: Option<Timestamp>,
     pub revision: Option<String>,
     pub role_label: Option<String>,
+    /// That of the server's container, in bytes.
+    pub memory_limit: Option<f64>,
     /// The ID of the server's container, while that runs.
     pub container: Option<String>,
     /// The kubelet's verdict, which decides whether `NAME-ro` leads here.
@@ -52,6 +54,7 @@ impl Member {
             deadline: pod.metadata.deletion_timestamp.as_ref().map(|time| time.0),
             revision: pod.annotations().get(REVISION_ANNOTATION).cloned(),
             role_label: pod.labels().get(names::ROLE_LABEL).cloned(),
+            memory_limit: memory_limit(pod),
             container: running.and_then(|server| server.container_id.clone()),
             probe_passes: server.is_some_and(|server| server.ready),
             trouble: restore.as_ref().and_then(|attempt| attempt.trouble(&pod.name_any())).or_else(|| trouble(pod)),
@@ -82,6 +85,11 @@ impl Member {
 
 pub fn server_status(pod: &Pod) -> Option<&ContainerStatus> {
     pod.status.as_ref()?.container_statuses.as_ref()?.iter().find(|container| container.name == names::CONTAINER)
+}
+
+fn memory_limit(pod: &Pod) -> Option<f64> {
+    let server = pod.spec.as_ref()?.containers.iter().find(|container| container.name == names::CONTAINER)?;
+    quantity::parse(&server.resources.as_ref()?.limits.as_ref()?.get("memory")?.0)
 }
 
 fn trouble(pod: &Pod) -> Option<Finding> {

@@ -135,7 +135,10 @@ impl Planner<'_> {
         self.plan.is_rotating = credentials.accounts.values().any(Account::has_previous_password);
         self.write_secret(secrets::system(observed, self.existing.secret(&names::system_secret(store)), &credentials));
         let (startup_digest, directives) = self.config()?;
-        self.tune(&credentials, directives);
+        let image = self.plan.release.image.clone().unwrap_or_default();
+        let restart = self.plan.release.restart.as_deref();
+        let revision = stateful_set::revision(observed.spec(), &image, &startup_digest, restart);
+        self.tune(&credentials, &directives, &revision);
         // Applications learn of a new password only after the servers have.
         if observed.spec().auth.secret_name != Some(names::auth_secret(store)) {
             let existing = self.existing.secret(&names::auth_secret(store));
@@ -153,12 +156,9 @@ impl Planner<'_> {
             None => self.delete(Kind::NetworkPolicy, store),
         }
 
-        let Release { image, restart, .. } = &self.plan.release;
-        let image = image.as_deref().unwrap_or_default();
-        let revision = stateful_set::revision(observed.spec(), image, &startup_digest, restart.as_deref());
         let set = self.existing.object(Kind::StatefulSet, store);
         let source = restore::source(observed, self.existing.backup.as_ref(), self.environment.namespace)?;
-        self.apply(stateful_set::build(observed, pods::count(observed), image, &revision, source.as_ref(), set));
+        self.apply(stateful_set::build(observed, pods::count(observed), &image, &revision, source.as_ref(), set));
         match &source {
             Some(source) if !observed.spec().hibernate => self.plan.pending.push(source.progress(observed)),
             _ => self.plan.actions.extend(restore::abandon(observed, set.map(|set| &set.data["spec"]["template"]))),
@@ -214,16 +214,20 @@ impl Planner<'_> {
     }
 
     /// The kubelet may take a minute to update a pod's files, so even a server that has just started is tuned.
-    fn tune(&mut self, credentials: &Credentials, directives: BTreeMap<String, String>) {
+    fn tune(&mut self, credentials: &Credentials, directives: &BTreeMap<String, String>, revision: &str) {
         for member in self.observed.members.iter().filter(|member| member.answers() && !member.is_terminating()) {
             let (Some(ip), Some(container)) = (member.ip, &member.container) else { continue };
+            let mut directives = directives.clone();
+            if let Some(limit) = member.memory_limit.filter(|_| member.revision.as_deref() != Some(revision)) {
+                self.observed.spec().fit_maxmemory(&mut directives, limit);
+            }
             let fingerprint = objects::digest(&json!([container, directives, credentials.accounts]).to_string());
             if self.is_due(&fingerprint) {
                 self.plan.actions.push(Action::Tune(Tuning {
                     pod: member.name.clone(),
                     ip,
                     operator_secret: credentials.operator.clone(),
-                    directives: directives.clone(),
+                    directives,
                     accounts: credentials.accounts.clone(),
                     authority: credentials.authority(),
                     fingerprint,

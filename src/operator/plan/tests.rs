@@ -142,6 +142,7 @@ fn member(ordinal: u8, revision: Option<String>) -> Member {
         container: Some(format!("{ordinal}-{revision:?}")),
         revision,
         role_label: None,
+        memory_limit: None,
         probe_passes: true,
         trouble: None,
         restore: None,
@@ -244,6 +245,28 @@ fn a_removed_directive_is_set_to_its_default_and_a_bad_one_changes_nothing() {
     let actions = world.step();
     assert_eq!(actions.len(), 2, "{actions:?}");
     assert!(actions[1].contains(r#""timeout":"0""#), "{actions:?}");
+}
+
+#[test]
+fn a_pod_gets_no_maxmemory_that_is_meant_for_a_higher_limit_than_its_own() {
+    let limited = |memory: &str| json!({"limits": {"memory": memory}});
+    for (resources, config, told) in [
+        (limited("4G"), json!({}), Some("700000000")),
+        (Value::Null, json!({}), Some("700000000")),
+        (limited("4G"), json!({"maxmemory": "3gb"}), None),
+        (limited("100M"), json!({}), Some("70000000")),
+    ] {
+        let mut world = World::healthy(json!({"replicas": 1, "resources": limited("1G")}));
+        world.observed.members[0].memory_limit = Some(1e9);
+        let spec = json!({"replicas": 1, "resources": resources, "config": config});
+        world.observed.store.spec = serde_json::from_value(spec).unwrap();
+        world.done.clear();
+        let directives = world.plan().actions.into_iter().find_map(|action| match action {
+            Action::Tune(tuning) => Some(tuning.directives),
+            _ => None,
+        });
+        assert_eq!(directives.unwrap().get("maxmemory").map(String::as_str), told, "{resources} {config}");
+    }
 }
 
 #[test]
