@@ -62,3 +62,17 @@ fn volumes_grow_in_place_and_hibernation_keeps_them() {
     store.assert_filled();
     ledger.assert_nothing_lost(&store);
 }
+
+#[test]
+#[ignore = "needs the lab: make e2e"]
+fn a_hibernating_store_can_be_told_to_keep_its_volumes() {
+    let namespace = Namespace::new("retain");
+    let store = Store::filled(&namespace, json!({"replicas": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
+    store.edit(json!({"hibernate": true}));
+    eventually("the pod is gone", || check(namespace.list("pods"), Vec::is_empty));
+    let owners = || namespace.get("persistentvolumeclaims/data-db-0")["metadata"]["ownerReferences"].clone();
+    assert!(owners().is_array());
+
+    store.edit(json!({"storage": {"whenDeleted": "Retain"}}));
+    eventually("the volume has no owner", || check(owners(), serde_json::Value::is_null));
+}

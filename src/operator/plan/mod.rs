@@ -24,7 +24,7 @@ use super::objects::services::{self, Selector};
 use super::objects::{self, Kind, Object, config_map, disruption_budget, network_policy, stateful_set};
 use super::observe::{Existing, Observed};
 use super::reason::{Finding, Reason};
-use crate::api::{names, quantity};
+use crate::api::{VolumePolicy, names, quantity};
 
 /// What the operator itself brings to a plan.
 pub struct Environment<'a> {
@@ -65,6 +65,7 @@ pub enum Action {
     Delete { kind: Kind, name: String, uid: Option<String> },
     Tune(Tuning),
     GrowClaim { name: String, size: String },
+    KeepClaim { name: String, former_owner: String },
     DeletePod { name: String, uid: String, cause: Removal },
 }
 
@@ -165,6 +166,7 @@ impl Planner<'_> {
         }
         self.plan.actions.extend(pods::removals(observed, &revision));
         self.plan.pending.extend(pods::progress(observed, &revision));
+        self.keep_claims();
         self.grow_claims();
         self.plan.pending.extend(backup::mistake(observed, self.environment.namespace));
         Ok(())
@@ -232,6 +234,20 @@ impl Planner<'_> {
                     authority: credentials.authority(),
                     fingerprint,
                 }));
+            }
+        }
+    }
+
+    /// Kubernetes applies a new `whenDeleted` only to the volumes that have a pod. The others would still belong to the
+    /// StatefulSet, and be deleted with it.
+    fn keep_claims(&mut self) {
+        let observed = self.observed;
+        let retains = observed.spec().storage.as_ref().is_some_and(|it| it.when_deleted == VolumePolicy::Retain);
+        let set = self.existing.object(Kind::StatefulSet, observed.name());
+        let Some(owner) = set.filter(|_| retains).and_then(|set| set.metadata.uid.as_deref()) else { return };
+        for (&ordinal, claim) in &observed.claims {
+            if observed.member(ordinal).is_none() && objects::is_owned(&claim.metadata, owner) {
+                self.plan.actions.push(Action::KeepClaim { name: claim.name_any(), former_owner: owner.into() });
             }
         }
     }

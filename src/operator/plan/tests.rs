@@ -104,6 +104,7 @@ impl World {
                 format!("tune {} with {passwords} passwords, {}", tuning.pod, json!(tuning.directives))
             }
             Action::DeletePod { name, cause, .. } => format!("delete {name}: {cause:?}"),
+            Action::KeepClaim { name, .. } => format!("keep {name}"),
             Action::Delete { name, .. } | Action::GrowClaim { name, .. } => name,
         }
     }
@@ -317,6 +318,21 @@ fn hibernation_is_recorded_before_any_pod_stops() {
     (world.observed.store.spec.hibernate, world.observed.store.spec.replicas) = (false, 1);
     world.step();
     assert_eq!(world.size(), 3, "a voter's volume may hold the newest data");
+}
+
+#[test]
+fn volumes_without_a_pod_are_kept_too_once_the_policy_says_so() {
+    let mut world = World::healthy(json!({"replicas": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
+    let set = world.existing.objects.get_mut(&(Kind::StatefulSet, "db".to_owned())).unwrap();
+    Arc::make_mut(set).metadata.uid = Some("set-uid".into());
+    for (ordinal, uid) in [(0, "set-uid"), (1, "set-uid"), (2, "another")] {
+        let owner = json!({"apiVersion": "apps/v1", "kind": "StatefulSet", "name": "db", "uid": uid});
+        let claim = json!({"metadata": {"name": names::claim("db", ordinal), "ownerReferences": [owner]}});
+        world.observed.claims.insert(ordinal, Arc::new(serde_json::from_value(claim).unwrap()));
+    }
+    assert_eq!(world.step(), NOTHING);
+    world.observed.store.spec.storage.as_mut().unwrap().when_deleted = VolumePolicy::Retain;
+    assert_eq!(world.step(), ["StatefulSet db", "keep data-db-1"]);
 }
 
 #[test]
