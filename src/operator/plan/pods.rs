@@ -51,8 +51,11 @@ pub fn removals(observed: &Observed, revision: &str) -> Vec<Action> {
     let stranded = observed.members.iter().filter(|member| is_stranded(observed, member));
     let mut actions: Vec<_> = stranded.map(|member| remove(member, Removal::Stranded)).collect();
     if target(observed) == Some(revision) {
-        // A pod that runs no server has nothing to hand over, and may be what a fixed spec is waiting for.
-        let idle = outdated(observed, revision).filter(|member| member.container.is_none() && !member.answers());
+        // A pod that runs no server has nothing to hand over, and may be what a fixed spec is waiting for. The same
+        // goes for a silent one that keeps a new store from starting.
+        let is_new = observed.record().is_none() && observed.view.is_some();
+        let idle =
+            outdated(observed, revision).filter(|member| (member.container.is_none() || is_new) && !member.answers());
         let relieved = next_to_restart(observed).filter(|member| {
             member.safe_to_stop && (member.state != MemberState::Primary || observed.spec().replicas == 1)
         });

@@ -204,6 +204,22 @@ fn a_pod_that_never_started_is_replaced_as_soon_as_the_spec_changes() {
 }
 
 #[test]
+fn running_pods_that_do_not_answer_are_replaced_only_if_the_store_never_started() {
+    for (started, replaced) in [(true, 0), (false, 3)] {
+        let mut world = World::healthy(json!({}));
+        world.observed.members.iter_mut().for_each(|member| member.state = MemberState::Unreachable);
+        if !started {
+            world.observed.store.status.as_mut().unwrap().record = None;
+            world.observed.view = Some(View::default());
+        }
+        assert_eq!(world.deletions(), NOTHING);
+        world.observed.store.spec = serde_json::from_value(json!({"pod": {"labels": {"admitted": "yes"}}})).unwrap();
+        world.step();
+        assert_eq!(world.deletions().len(), replaced);
+    }
+}
+
+#[test]
 fn scaling_down_waits_for_the_primary_to_move_and_for_each_pod_to_be_relieved() {
     let mut world = World::healthy(json!({"replicas": 4}));
     world.observed.members[0].state = MemberState::Replica;
