@@ -22,6 +22,8 @@ pub struct Member {
     pub cordoned: bool,
     /// Set once the pod is deleted: when its grace period ends.
     pub deadline: Option<Timestamp>,
+    /// It has been deleted with no grace period, so only a finalizer can be keeping it.
+    pub forced: bool,
     pub revision: Option<String>,
     pub role_label: Option<String>,
     /// That of the server's container, in bytes.
@@ -52,6 +54,7 @@ impl Member {
             cordoned: node.as_deref().is_some_and(is_cordoned),
             node,
             deadline: pod.metadata.deletion_timestamp.as_ref().map(|time| time.0),
+            forced: pod.metadata.deletion_grace_period_seconds == Some(0),
             revision: pod.annotations().get(REVISION_ANNOTATION).cloned(),
             role_label: pod.labels().get(names::ROLE_LABEL).cloned(),
             memory_limit: memory_limit(pod),

@@ -136,6 +136,7 @@ fn is_only_copy(observed: &Observed) -> bool {
 /// hold the only copy. A process that lives on is harmless: the record has no place for it.
 fn is_stranded(observed: &Observed, member: &Member) -> bool {
     member.deadline.is_some_and(|deadline| observed.now.duration_since(deadline) > STRANDED_AFTER)
+        && !member.forced
         && !member.answers()
         && observed.spec().storage.is_none()
         && observed.primary().is_some()

@@ -140,6 +140,7 @@ fn member(ordinal: u8, revision: Option<String>) -> Member {
         node: None,
         cordoned: false,
         deadline: None,
+        forced: false,
         container: Some(format!("{ordinal}-{revision:?}")),
         revision,
         role_label: None,
@@ -315,6 +316,18 @@ fn a_stranded_pod_is_replaced_only_if_it_can_hold_nothing_that_matters() {
     assert_eq!(stranded(json!({}), 1), ["delete db-1: Stranded"]);
     assert_eq!(stranded(json!({}), 0), NOTHING);
     assert_eq!(stranded(json!({"storage": {"size": "1Gi"}}), 1), NOTHING);
+}
+
+#[test]
+fn a_pod_that_a_finalizer_keeps_is_not_deleted_again_and_again() {
+    let mut world = World::healthy(json!({}));
+    let metadata = json!({"name": "db-1", "deletionTimestamp": "2020-01-01T00:00:00Z"});
+    for (grace, deletions) in [(60, 1), (0, 0)] {
+        let mut pod = json!({"metadata": metadata});
+        pod["metadata"]["deletionGracePeriodSeconds"] = json!(grace);
+        world.observed.members[1] = Member::new(1, &serde_json::from_value(pod).unwrap(), None, |_| false);
+        assert_eq!(world.deletions().len(), deletions);
+    }
 }
 
 #[test]
