@@ -60,3 +60,14 @@ fn members_get_in_past_maxclients_and_applications_do_not() {
     primary.client().run("GET key").assert_error("max number of clients");
     crowd[11].read().assert_error("max number of clients");
 }
+
+#[test]
+fn connections_that_wait_to_be_refused_take_nobodys_place() {
+    let store = Store::start(json!({"replicas": 1, "config": {"maxclients": 10}}));
+    let status = store.status();
+    let mut operator = store.operator(status.primary());
+    let _crowd: Vec<_> = (0..40).map(|_| status.primary().client()).collect();
+    status.primary().client().run("GET key").assert_error("max number of clients");
+    operator.ok("CONFIG SET maxclients 20");
+    status.primary().client().ok("SET key value");
+}

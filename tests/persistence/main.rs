@@ -4,6 +4,7 @@
 mod support;
 
 mod crashes;
+mod failing_disk;
 mod full_disk;
 mod log;
 mod managed;
