@@ -3,6 +3,7 @@ image:
   repository: replistore
   # By default the chart's appVersion.
   tag: ""
+  # For the operator's own pods. Those of a store have Kubernetes's default.
   pullPolicy: IfNotPresent
 
 # For the operator's own pods. A store names its own in spec.pod.imagePullSecrets.

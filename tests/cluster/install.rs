@@ -23,6 +23,8 @@ fn the_chart_is_sound_and_the_plain_manifest_is_current() {
     );
     let template = ["template", "replistore", "charts/replistore", "--namespace", "replistore", "--set"];
     assert!(attempt("helm", &[&template[..], &["image.tga=1"]].concat(), "").unwrap_err().contains("tga"));
+    let numeric = run("helm", &["template", "123", "charts/replistore", "--set", "monitoring.alerts.enabled=true"]);
+    assert!(!numeric.contains(": 123\n"), "a name must stay a string");
     let committed = std::fs::read_to_string(format!("{ROOT}/config/operator.yaml")).unwrap();
     assert!(run("helm", &[&template[..], &["crds.install=false"]].concat()) == committed, "run `make generate`");
     run("kubectl", &["apply", "--dry-run=server", "-f", "crds", "-f", "config/operator.yaml"]);

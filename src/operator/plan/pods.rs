@@ -54,8 +54,8 @@ pub fn removals(observed: &Observed, revision: &str) -> Vec<Action> {
         // A pod that runs no server has nothing to hand over, and may be what a fixed spec is waiting for. The same
         // goes for a silent one that keeps a new store from starting.
         let is_new = observed.record().is_none() && observed.view.is_some();
-        let idle =
-            outdated(observed, revision).filter(|member| (member.container.is_none() || is_new) && !member.answers());
+        let serves_nobody = |member: &Member| member.container.is_none() || (is_new && !member.probe_passes);
+        let idle = outdated(observed, revision).filter(|member| serves_nobody(member) && !member.answers());
         let relieved = next_to_restart(observed).filter(|member| {
             member.safe_to_stop && (member.state != MemberState::Primary || observed.spec().replicas == 1)
         });

@@ -206,10 +206,13 @@ fn a_pod_that_never_started_is_replaced_as_soon_as_the_spec_changes() {
 
 #[test]
 fn running_pods_that_do_not_answer_are_replaced_only_if_the_store_never_started() {
-    for (started, replaced) in [(true, 0), (false, 3)] {
+    // Pods that serve without a record belong to a store whose status was lost.
+    for (has_record, serves, replaced) in [(true, false, 0), (false, true, 0), (false, false, 3)] {
         let mut world = World::healthy(json!({}));
-        world.observed.members.iter_mut().for_each(|member| member.state = MemberState::Unreachable);
-        if !started {
+        for member in &mut world.observed.members {
+            (member.state, member.probe_passes) = (MemberState::Unreachable, serves);
+        }
+        if !has_record {
             world.observed.store.status.as_mut().unwrap().record = None;
             world.observed.view = Some(View::default());
         }
