@@ -162,8 +162,8 @@ end
 function globals.unpack(t, first, last)
   -- Each argument passed on takes the place of one of the 8,000 results.
   if not (first or last) then return unpack(t) end
-  -- The count is computed in 32 bits and can wrap around.
-  local low, high = tonumber(first) or 1, tonumber(last) or 0
+  -- The count is computed in 32 bits and can wrap around. Even a small table with holes can have a huge length.
+  local low, high = tonumber(first) or 1, tonumber(last) or type(t) == "table" and #t or 0
   if not (low > -2 ^ 30 and low < 2 ^ 30 and high > -2 ^ 30 and high < 2 ^ 30) then
     error("too many results to unpack", 2)
   end

@@ -180,6 +180,12 @@ fn recurse_in_every_way() {
         (":4096", "return #('a'):rep(4096):match(('a?'):rep(4096))"),
         ("too many results", "return unpack({}, -2^31, 2^31 - 1)"),
         ("too many results", "return unpack({}, 0, 2^31 - 1)"),
+        (
+            "too many results",
+            "local keys = '' for i = 0, 28 do keys = keys .. ('[%d] = 1,'):format(3 * 2^i) end
+             local t = loadstring('return {1, 1, [9 * 2^27] = 1, ' .. keys .. '}')()
+             return unpack(t, 1 - 2^30)",
+        ),
     ] {
         assert_each_gives(expected, usize::MAX, &[source]);
     }
