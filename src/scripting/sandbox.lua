@@ -141,6 +141,18 @@ function coroutine.resume(...)
   return after_resume(resume(...))
 end
 
+-- A new coroutine counts its instructions from zero, so work spread over short ones would never reach the hook.
+local create, wrap, poll = coroutine.create, coroutine.wrap, native.poll
+function coroutine.create(body)
+  poll()
+  return create(body)
+end
+
+function coroutine.wrap(body)
+  poll()
+  return wrap(body)
+end
+
 -- Loading code: source only. `load` gathers its pieces first, since the parser is unsafe while a reader runs.
 
 function globals.loadstring(source, name)

@@ -106,6 +106,9 @@ fn a_stopped_script_cannot_carry_on() {
             "local function spin() while true do end end; while true do xpcall(error, spin) end",
             "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
             "while true do pcall(coroutine.wrap(function() while true do end end)) end",
+            "local function f(n) for _ = 1, n > 0 and 2 or 0 do coroutine.wrap(f)(n - 1) end end f(60)",
+            "local function f(n) for _ = 1, n > 0 and 2 or 0 do coroutine.resume(coroutine.create(f), n - 1) end end
+             f(60)",
             "load(function() while true do end end)",
             "return #redis.call('MANY')",
             "return #redis.pcall('MANY')",

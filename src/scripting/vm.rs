@@ -218,6 +218,7 @@ fn compile(lua: &Lua, source: &[u8], name: &str, environment: Table) -> Result<F
 fn sandbox_support<'a>(lua: &'a Lua, state: &'a Rc<State>) -> Result<Module<'a>> {
     let native = Module::new(lua, state)?;
     native.define("stopped", |call| Ok(call.state.stopped.get()))?;
+    native.define("poll", |call| call.state.poll())?;
     native.define("locate", |call| {
         call.state.failed_at.replace(position(call.lua));
         Ok(())
