@@ -86,6 +86,13 @@ impl Libraries {
         true
     }
 
+    /// Frees what deleted and replaced libraries held. No function call need ever come to do so.
+    pub fn collect_garbage(&self) {
+        if let Some(vm) = &self.vm {
+            vm.collect_garbage();
+        }
+    }
+
     /// The name in a library's `#!` line.
     pub fn name_in(source: &[u8]) -> Result<String, String> {
         read_header(source).map(|(name, _)| name)

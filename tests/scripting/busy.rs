@@ -66,6 +66,21 @@ fn the_memory_limit_applies_at_once() {
 }
 
 #[test]
+fn a_library_that_is_replaced_or_deleted_gives_its_memory_back() {
+    let server = Server::start(&[]);
+    let source = "#!lua name=hoard\nlocal kept = {}
+                  redis.register_function('fill', function() for i = 1, 5e5 do kept[i] = i end return #kept end)";
+    let heap = || server.info("memory").number("used_memory_vm_functions");
+    assert_eq!(server.client().call(&["FUNCTION", "LOAD", source]), "hoard");
+    for request in [vec!["FUNCTION", "LOAD", "REPLACE", source], vec!["FUNCTION", "DELETE", "hoard"]] {
+        assert_eq!(server.run("FCALL fill 0"), 500_000);
+        assert!(heap() > 4_000_000);
+        assert!(!server.client().call(request.as_slice()).is_error());
+        assert!(heap() < 1_000_000, "after {request:?}");
+    }
+}
+
+#[test]
 fn a_library_cannot_stall_the_server_while_it_loads() {
     let server = Server::start(&[]);
     server

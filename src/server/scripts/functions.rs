@@ -44,6 +44,10 @@ impl Server {
             _ => return Err(subcommand_usage(args)),
         }
         if command.has(WRITE) {
+            let only_adds = command.name == "load" && args.len() == 3;
+            if !only_adds {
+                self.scripts.libraries.collect_garbage();
+            }
             self.context.dirty += 1;
             self.propagate(key, args);
         }
