@@ -68,3 +68,13 @@ fn requirepass_is_the_default_users_password() {
     early.call(&["CONFIG", "SET", "requirepass", ""]);
     assert!(server.run("GET k").is_nil());
 }
+
+#[test]
+fn writing_back_an_unchanged_requirepass_keeps_the_password() {
+    let server = Server::start(&[]);
+    let mut early = server.client();
+    early.ok("ACL SETUSER default >secret");
+    assert_eq!(early.call(&["CONFIG", "SET", "requirepass", ""]), "OK");
+    server.run("GET k").assert_error("NOAUTH");
+    logged_in(&server, "default", "secret").ok("GET k");
+}

@@ -23,12 +23,9 @@ impl Server {
             }
             "set" => {
                 let changed = self.config.set(&args[2..], self.clients[key].is_local)?;
-                let given = |prefix: &str| {
-                    args[2..].iter().step_by(2).any(|name| lossy(name).to_lowercase().starts_with(prefix))
-                };
-                // Setting either to what it was still reloads the certificates, or resets the default user's passwords.
-                self.reconfigure(changed, given("tls-"), given("requirepass"))
-                    .map_err(|why| set_failed(&lossy(args[2]), &why))?;
+                // Setting a file name to what it was still reloads the certificates.
+                let reload_tls = args[2..].iter().step_by(2).any(|name| name.to_ascii_lowercase().starts_with(b"tls-"));
+                self.reconfigure(changed, reload_tls).map_err(|why| set_failed(&lossy(args[2]), &why))?;
             }
             "rewrite" => self.config.rewrite(&self.acl.user_lines(&self.config))?,
             _ => {
@@ -41,7 +38,7 @@ impl Server {
     }
 
     /// Puts a configuration into effect, or changes nothing.
-    fn reconfigure(&mut self, config: Config, reload_tls: bool, reset_password: bool) -> Result<(), String> {
+    fn reconfigure(&mut self, config: Config, reload_tls: bool) -> Result<(), String> {
         let tls = reload_tls.then(|| Tls::from_config(&config)).transpose()?;
         let old = std::mem::replace(&mut self.config, config);
         if let Err(error) = self.configure_disk() {
@@ -51,7 +48,8 @@ impl Server {
         if let Some(tls) = tls {
             self.tls = tls;
         }
-        if reset_password {
+        // Tools write back what they read, which must not undo the passwords that ACL rules gave.
+        if self.config.requirepass != old.requirepass {
             self.acl.set_default_password(self.config.requirepass.as_deref());
         }
         self.logging.set_level(self.config.loglevel);
