@@ -103,6 +103,17 @@ fn config_get_and_set_answer_as_redis_does() {
 }
 
 #[test]
+fn a_rewrite_finds_an_include_that_comes_before_dir() {
+    // The server starts in the folder above `data`.
+    let launch = Server::of(Kind::Replistore).file("more.conf", "hz 30\n");
+    let mut server = launch.config("hz 20\ninclude data/more.conf\n").start();
+    assert_eq!(server.run("CONFIG SET hz 40"), "OK");
+    assert_eq!(server.run("CONFIG REWRITE"), "OK");
+    server.restart();
+    assert_eq!(server.run("CONFIG GET hz"), ["hz", "40"]);
+}
+
+#[test]
 fn a_rewritten_file_gives_the_same_settings() {
     let mut server = Server::of(Kind::Replistore).config("# keep me\r\nmaxmemory 1gb\r\n").start();
     let changes =

@@ -75,7 +75,7 @@ pub(super) struct Loader {
 
 impl Loader {
     pub fn new(working_directory: PathBuf) -> Self {
-        let config = Config { dir: working_directory, ..Config::default() };
+        let config = Config { dir: working_directory.clone(), started_in: working_directory, ..Config::default() };
         Loader { config, origins: Vec::new(), open_files: Vec::new(), files_read: 0 }
     }
 

@@ -45,7 +45,7 @@ impl Config {
         }
 
         // Whatever the file still gets wrong, because it leaves a directive out or an include overrides it, goes last.
-        let mut loader = Loader::new(self.dir.clone());
+        let mut loader = Loader::new(self.started_in.clone());
         loader.read_text(&lines.join(&b'\n'), "the rewritten file")?;
         let mut added = Vec::new();
         for directive in Directive::all() {

@@ -27,6 +27,8 @@ macro_rules! directives {
             pub users: Vec<DeclaredUser>,
             /// The absolute path of the configuration file, if the server was given one.
             pub file: Option<PathBuf>,
+            /// The working directory at the start, which is `dir` until a line sets it.
+            pub(super) started_in: PathBuf,
             pub(super) inert: BTreeMap<&'static str, Vec<u8>>,
         }
 
@@ -36,6 +38,7 @@ macro_rules! directives {
                     $($field: $syntax.parse($default.as_bytes()).expect("a default is valid"),)+
                     users: Vec::new(),
                     file: None,
+                    started_in: PathBuf::new(),
                     inert: BTreeMap::new(),
                 }
             }
