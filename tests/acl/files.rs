@@ -68,3 +68,19 @@ fn config_rewrite_keeps_users() {
     assert_eq!(server.run("ACL USERS"), ["default", "new"]);
     assert_eq!(server.run("ACL LIST"), before);
 }
+
+#[test]
+fn config_rewrite_does_not_repeat_included_users() {
+    let included = "user default on nopass ~* &* +@all\nuser a on >one +get ~*\n";
+    let launch = Server::of(Kind::Replistore).file("users.conf", included);
+    let mut server = launch.config("include data/users.conf\n").start();
+    assert_eq!(server.run("ACL SETUSER b on >two"), "OK");
+    assert_eq!(server.run("CONFIG REWRITE"), "OK");
+    let before = server.run("ACL LIST");
+    for change in ["ACL SETUSER a +set", "ACL DELUSER a"] {
+        server.client().ok(change);
+        server.run("CONFIG REWRITE").assert_error("users.conf, line 2: the user 'a' has changed");
+    }
+    server.restart();
+    assert_eq!(server.run("ACL LIST"), before);
+}

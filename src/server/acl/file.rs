@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use super::rules::{RuleError, Rules};
-use super::{Acl, DEFAULT_USER, check_user_name, starts_with_all_channels};
+use super::{Acl, DEFAULT_USER, User, check_user_name, starts_with_all_channels};
 use crate::persistence::replace_file;
 use crate::server::config::{Config, DeclaredUser, text};
 
@@ -64,6 +64,25 @@ fn read(path: &Path) -> Result<Vec<DeclaredUser>, String> {
 pub fn check_rules(name: &str, rules: &[&str]) -> Result<(), String> {
     let rules = rules.iter().map(|rule| rule.as_bytes().into()).collect();
     interpret(&DeclaredUser { name: name.into(), rules, origin: String::new() }, &Config::default()).map(drop)
+}
+
+/// Those of [`Acl::user_lines`] that included files do not give already. Files may declare a user only once, so an
+/// included user that has changed or gone cannot be stored.
+pub fn without_included(lines: &[String], included: &[DeclaredUser], config: &Config) -> Result<Vec<String>, String> {
+    let implied = User::new(DEFAULT_USER, Rules::of_default_user(config)).config_line();
+    let default_is_implied = !lines.iter().any(|line| line.starts_with("user default "));
+    let mut rest = lines.to_vec();
+    for user in included {
+        let rules = interpret(user, config).map_err(|reason| format!("{}: {reason}", user.origin))?;
+        let line = User::new(&user.name, rules).config_line();
+        if let Some(index) = rest.iter().position(|known| *known == line) {
+            rest.remove(index);
+        } else if !(default_is_implied && line == implied) {
+            let name = user.name.escape_ascii();
+            return Err(format!("{}: the user '{name}' has changed; change it in this included file too", user.origin));
+        }
+    }
+    Ok(rest)
 }
 
 fn interpret(user: &DeclaredUser, config: &Config) -> Result<Rules, String> {

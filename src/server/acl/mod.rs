@@ -18,11 +18,11 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 pub use denial::Denial;
-pub use file::check_rules;
+pub use file::{check_rules, without_included};
 pub use log::{Context, Event, Log};
 pub use user::User;
 
-use super::config::{Config, PubsubDefault, text};
+use super::config::{Config, PubsubDefault};
 use rules::Rules;
 
 const DEFAULT_USER: &[u8] = b"default";
@@ -84,9 +84,7 @@ impl Acl {
         // A needless line for the default user would override a later edit of `requirepass`.
         let implied = Rules::of_default_user(config).words();
         let needed = self.users.values().filter(|user| user.name() != DEFAULT_USER || user.rules().words() != implied);
-        needed
-            .map(|user| user.declaration().iter().map(|word| text::quote(word)).collect::<Vec<_>>().join(" "))
-            .collect()
+        needed.map(|user| user.config_line()).collect()
     }
 
     fn set(&mut self, name: &[u8], rules: Rules) {

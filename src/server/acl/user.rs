@@ -6,6 +6,7 @@ use std::rc::Rc;
 use super::denial::Denial;
 use super::rules::Rules;
 use crate::commands::Command;
+use crate::server::config::text;
 
 pub struct User {
     name: Vec<u8>,
@@ -75,5 +76,10 @@ impl User {
     /// The words of a `user` line that makes this user.
     pub(super) fn declaration(&self) -> Vec<Vec<u8>> {
         [vec![b"user".into(), self.name.clone()], self.rules().words()].concat()
+    }
+
+    /// That line as a configuration file has it.
+    pub(super) fn config_line(&self) -> String {
+        self.declaration().iter().map(|word| text::quote(word)).collect::<Vec<_>>().join(" ")
     }
 }
