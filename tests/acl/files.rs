@@ -84,3 +84,13 @@ fn config_rewrite_does_not_repeat_included_users() {
     server.restart();
     assert_eq!(server.run("ACL LIST"), before);
 }
+
+#[test]
+fn a_user_from_a_flag_loads_after_config_rewrite() {
+    let launch = Server::of(Kind::Replistore).config("user a on >one\n");
+    let mut server = launch.flags(&["--user", "b", "on", ">two"]).start();
+    assert_eq!(server.run("CONFIG REWRITE"), "OK");
+    let before = server.run("ACL LIST");
+    server.restart();
+    assert_eq!(server.run("ACL LIST"), before);
+}

@@ -33,10 +33,15 @@ impl Config {
             let text = text::read(std::io::stdin()).context("cannot read standard input")?;
             loader.read_text(&text, "standard input")?;
         }
+        let mut users = std::mem::take(&mut loader.config.users);
         for words in group_flags(arguments)? {
             let origin = format!("--{}", text::printable(&words[0]));
             loader.apply(&words, &origin).context(origin)?;
         }
+        // Flags win here too: `CONFIG REWRITE` copies their users to the file, and the next start has both.
+        users.retain(|user| loader.config.users.iter().all(|flagged| flagged.name != user.name));
+        users.append(&mut loader.config.users);
+        loader.config.users = users;
         loader.finish()
     }
 }
