@@ -66,6 +66,9 @@ impl Config {
         }
         lines.extend(added.into_iter().map(String::into_bytes));
         lines.push(Vec::new());
-        Ok(lines.join(&b'\n'))
+        let content = lines.join(&b'\n');
+        // `REPLICAOF` and `CONFIG SET` take a few values that a file cannot hold.
+        Loader::new(self.started_in.clone()).read_text(&content, "the rewritten file")?;
+        Ok(content)
     }
 }

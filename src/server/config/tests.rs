@@ -147,6 +147,16 @@ fn rewrite_does_not_make_a_file_look_like_utf16() {
 }
 
 #[test]
+fn rewrite_never_writes_a_file_that_would_not_load() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut config = load_file(folder.path(), "hz 7\n", &[]).unwrap();
+    config.replicaof = Some(PrimaryAddress { host: "redis://db".into(), port: 6379 });
+    let error = config.rewrite(&[]).unwrap_err();
+    assert!(error.contains("'replicaof'"), "{error}");
+    assert_eq!(fs::read_to_string(folder.path().join("redis.conf")).unwrap(), "hz 7\n");
+}
+
+#[test]
 fn a_setting_cannot_smuggle_in_another() {
     for directive in Directive::all().filter(|directive| directive.name != "dir") {
         for attack in ["1\nport 1", "x\" \nport 1\n\"", "1\rport 1", "x\\"] {
