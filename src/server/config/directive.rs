@@ -99,6 +99,11 @@ fn explain_unknown(name: &str) -> String {
     if let Some((_, reason)) = inert::REFUSED.iter().find(|(refused, _)| *refused == name) {
         return format!("'{name}' is not supported: {reason}");
     }
+    // What follows such a name, as in `requirepass=...`, is likely the secret itself.
+    let mut secrets = Directive::all().filter(|directive| directive.secret).flat_map(Directive::names);
+    if let Some(known) = secrets.find(|known| name.starts_with(*known)) {
+        return format!("unknown directive '{known}...'; did you mean '{known}', then a space and the value?");
+    }
     let most = (name.len() / 3).max(1);
     let closest = Directive::all()
         .flat_map(Directive::names)

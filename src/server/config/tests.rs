@@ -77,6 +77,8 @@ fn mistakes_name_their_line_and_their_fix() {
         ("port 70000", "between 0 and 65535"),
         ("requirepass \"hunter2", "unbalanced quotes"),
         ("requirepass hunter2 hunter2", "takes one value"),
+        ("requirepass=hunter2", "did you mean 'requirepass'"),
+        ("masterauth\"hunter2\"", "did you mean 'masterauth'"),
         ("cluster-enabled yes", "cluster mode is not supported"),
         ("loadmodule json.so", "modules cannot be loaded"),
         ("dir /no/such/folder", "/no/such/folder"),
