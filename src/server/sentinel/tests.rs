@@ -68,6 +68,13 @@ fn discovery_answers_in_both_protocols() {
 }
 
 #[test]
+fn only_a_replica_that_is_out_of_sync_has_a_down_time() {
+    let replicas = topology(1, &[2, 3], &[2]).replicas();
+    let has_down_time = |index: usize| replicas[index].iter().any(|(name, _)| *name == "s-down-time");
+    assert!(!has_down_time(0) && has_down_time(1));
+}
+
+#[test]
 fn a_lost_primary_is_waited_for_once_and_then_flagged() {
     let (mut topology, start) = (topology(1, &[2], &[2]), Instant::now());
     assert_eq!(topology.hold_until(), None);

@@ -78,6 +78,8 @@ impl Topology {
                 ("master-host", master.ip().to_string()),
                 ("master-port", master.port().to_string()),
             ]);
+            // Some clients go by this field alone, whatever its value. Nobody here knows the time.
+            fields.extend((!is_synced).then(|| ("s-down-time", "0".to_owned())));
             fields
         };
         overview.replicas.iter().map(describe).collect()
