@@ -77,6 +77,24 @@ fn a_script_that_outlives_the_lease_is_never_acknowledged() {
 }
 
 #[test]
+fn a_request_that_was_given_up_on_while_there_was_no_primary_does_not_run() {
+    let store = Store::start(json!({"replicas": 2, "failover": {"timeout": "10s"}}));
+    let before = store.status();
+    store.signal(Signal::STOP);
+    before.primary().signal(Signal::KILL);
+    eventually("the primary is gone", || Client::try_connect(before.primary().ports.primary).is_err());
+    let port = before.replicas()[0].ports.primary;
+    (0..3).for_each(|_| Client::connect(port).send("INCR n"));
+    let mut patient = Client::connect(port);
+    patient.send("INCR n");
+
+    store.signal(Signal::CONT);
+    assert_eq!(patient.read(), 1);
+    store.healthy_after(&before);
+    assert_eq!(store.client().run("GET n"), "1");
+}
+
+#[test]
 fn two_members_go_on_with_either_one() {
     let store = Store::start(json!({"replicas": 2}));
     let first = store.status();

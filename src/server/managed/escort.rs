@@ -158,7 +158,7 @@ async fn lead_to_primary(client: Pipe, mut guest: Guest, plane: &Plane, tls: Opt
         () = sleep(IDLE_LIMIT) => false,
         () = exiting => false,
     };
-    let route = if has_request { find_primary(plane).await } else { Route::Nowhere };
+    let route = if has_request { find_primary(plane, || client.has_ended()).await } else { Route::Nowhere };
     let (upstream, stream) = match (route, plane.read(|member, _| member.primary_address())) {
         (Route::There(address, stream), _) => (Some(address), stream),
         // The election was won by the same member.

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::plane::{Plane, accept};
 use crate::failover::Address;
-use crate::server::relay::{Pipe, relay};
+use crate::server::relay::{Pipe, has_ended, relay};
 
 /// Held and relayed connections; more wait to be accepted.
 const CONNECTIONS: usize = 10_000;
@@ -41,7 +41,8 @@ pub async fn serve(listener: TcpListener, plane: Arc<Plane>, tls: bool) {
 
 async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<()> {
     loop {
-        match find_primary(plane).await {
+        let route = find_primary(plane, || has_ended(&client)).await;
+        match route {
             Route::Here => match hand_over(client.into_std()?, plane, tls).await {
                 Some(returned) => client = TcpStream::from_std(returned)?,
                 None => return Ok(()),
@@ -73,8 +74,8 @@ async fn hand_over(client: std::net::TcpStream, plane: &Plane, tls: bool) -> Opt
     returned.await.ok()
 }
 
-/// Waits out an election.
-pub async fn find_primary(plane: &Plane) -> Route {
+/// Waits out an election, unless the client leaves meanwhile: it may have sent its request again by another connection.
+pub async fn find_primary(plane: &Plane, has_left: impl Fn() -> bool) -> Route {
     let mut changes = plane.changes.subscribe();
     let patience = plane.read(|member, _| member.timeout());
     let deadline = Instant::now() + patience * HOLD_TIMEOUTS;
@@ -89,7 +90,7 @@ pub async fn find_primary(plane: &Plane) -> Route {
         {
             return Route::There(upstream, primary);
         }
-        if Instant::now() >= deadline || timeout_at(deadline, changes.changed()).await.is_err() {
+        if Instant::now() >= deadline || timeout_at(deadline, changes.changed()).await.is_err() || has_left() {
             return Route::Nowhere;
         }
     }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-pub use self::pipe::Pipe;
+pub use self::pipe::{Pipe, has_ended};
 
 const BUFFER_BYTES: usize = 16 * 1024;
 /// A connection younger than this may still be logging in, and its client would not check it before the next request.

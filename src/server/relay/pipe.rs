@@ -79,10 +79,8 @@ impl Pipe {
         Ok(())
     }
 
-    /// Whether the peer has closed, whatever is still unread.
     pub fn has_ended(&self) -> bool {
-        let readiness = self.readiness.ready(Interest::READABLE).now_or_never();
-        readiness.is_some_and(|ready| ready.is_ok_and(|ready| ready.is_read_closed()))
+        has_ended(&self.readiness)
     }
 
     pub(super) fn cork(&self) {
@@ -99,4 +97,10 @@ impl Pipe {
         let mut ignored = vec![0; 4096];
         let _ = timeout(FAREWELL, async { while matches!(self.read(&mut ignored).await, Ok(1..)) {} }).await;
     }
+}
+
+/// Whether the peer has closed, whatever is still unread.
+pub fn has_ended(stream: &TcpStream) -> bool {
+    let readiness = stream.ready(Interest::READABLE).now_or_never();
+    readiness.is_some_and(|ready| ready.is_ok_and(|ready| ready.is_read_closed()))
 }
