@@ -25,6 +25,23 @@ fn every_member_leads_to_the_primary_and_replicas_serve_reads() {
 }
 
 #[test]
+fn a_silent_client_is_probed_whichever_member_it_reached() {
+    let store = Store::start(json!({"replicas": 2}));
+    for member in &store.status().members {
+        let mut client = Client::connect(member.ports.primary);
+        client.ok("PING");
+        let own_port = client.stream().get_ref().local_addr().unwrap().port();
+        let [local, remote] = [member.ports.primary, own_port].map(|port| format!(":{port:04X}"));
+        eventually("the member's socket has a keepalive timer", || {
+            std::fs::read_to_string("/proc/net/tcp").unwrap().lines().any(|line| {
+                let fields: Vec<&str> = line.split_whitespace().collect();
+                fields[1].ends_with(&local) && fields[2].ends_with(&remote) && fields[5].starts_with("02:")
+            })
+        });
+    }
+}
+
+#[test]
 fn probes_and_metrics_tell_each_members_state() {
     let store = Store::start(json!({"replicas": 2}));
     let status = store.status();

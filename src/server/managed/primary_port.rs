@@ -7,6 +7,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -19,6 +20,8 @@ use crate::server::relay::{Pipe, has_ended, relay};
 const CONNECTIONS: usize = 10_000;
 /// How many failover timeouts a connection is held for.
 const HOLD_TIMEOUTS: u32 = 5;
+/// The primary's probes reach only the relay, so the relay must find out for itself that a silent client is gone.
+const KEEPALIVE: Duration = Duration::from_secs(60);
 const NO_PRIMARY: &[u8] = b"-MASTERDOWN This store has no primary at the moment.\r\n";
 
 pub enum Route {
@@ -49,6 +52,8 @@ async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<(
             },
             Route::There(address, primary) => {
                 let _owed = plane.closing.subscribe();
+                let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3).with_retries(3);
+                SockRef::from(&client).set_tcp_keepalive(&keepalive)?;
                 relay(Pipe::over(client, None)?, Pipe::over(primary, None)?, outdated(plane, Some(address))).await;
                 return Ok(());
             }
