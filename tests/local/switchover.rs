@@ -121,6 +121,19 @@ fn a_client_that_has_not_logged_in_gains_nothing() {
 }
 
 #[test]
+fn only_the_primary_takes_over_a_session() {
+    let store = start(json!({"replicas": 2}));
+    let status = store.status();
+    let session = json!({
+        "db": 0, "resp3": false, "name": [], "library": [[], []], "no_touch": false, "no_evict": false, "watches": false,
+    });
+    let session = session.to_string();
+    let resume = ["REPLCONF", "replistore-resume", session.as_str()];
+    assert_eq!(store.operator(status.primary()).call(&resume), "OK");
+    store.operator(status.replicas()[0]).call(&resume).assert_error("not the primary");
+}
+
+#[test]
 fn no_client_stays_stuck_on_the_old_primary() {
     let store = start(json!({}));
     let [mut blocked, mut expiring, mut subscriber] = [0; 3].map(|_| store.client());

@@ -108,6 +108,10 @@ impl Server {
         if !self.clients[key].is_internal || self.clients[key].peer != Peer::Normal {
             return Err("NOPERM Only a member of the store may hand over a connection".into());
         }
+        // Standing down sent the application's clients away, and this was not yet one of them.
+        if !self.is_leader() {
+            return Err("ERR This member is not the primary".into());
+        }
         let session: Session = serde_json::from_slice(session).map_err(|error| format!("ERR Bad session: {error}"))?;
         let user = match &session.user {
             Some(name) => self.acl.find(name).cloned().ok_or("ERR The session's user does not exist here")?,
