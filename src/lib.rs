@@ -2,6 +2,8 @@
 //!
 //! The product is the `replistore` binary; [`main`] is the library's whole interface.
 //! Modules are listed from the bottom up: each uses only those before it.
+// These macros panic on a closed pipe.
+#![cfg_attr(not(test), deny(clippy::print_stdout, clippy::print_stderr))]
 // The fuzzer is this file built as a program, with libFuzzer's `main`.
 #![cfg_attr(fuzzing, no_main, allow(dead_code, unused_imports))]
 

@@ -15,6 +15,7 @@ mod source;
 mod upload;
 mod url;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -75,7 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             written.with_context(|| format!("cannot write {}", path.display()))?;
         }
     }
-    outcome.map(|result| println!("{result}"))
+    Ok(writeln!(std::io::stdout(), "{}", outcome?)?)
 }
 
 async fn perform(command: Command) -> anyhow::Result<String> {

@@ -4,6 +4,7 @@ mod commands;
 mod plugin;
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::process::ExitCode;
 
 /// Runs the `replistore` command line.
@@ -11,7 +12,7 @@ pub fn main() -> ExitCode {
     match run(std::env::args_os().collect()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("replistore: {error:#}");
+            let _ = writeln!(std::io::stderr(), "replistore: {error:#}");
             ExitCode::FAILURE
         }
     }

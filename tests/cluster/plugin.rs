@@ -37,7 +37,10 @@ fn the_plugin_shows_moves_and_restarts_a_store() {
     assert!(plugin("switchover", &["db", "--to", "db-7"]).unwrap_err().contains("db-7"));
     assert!(plugin("failover", &["db", "--force"]).unwrap_err().contains("no failover is waiting"));
     store.settle();
-    plugin("switchover", &["db"]).unwrap();
+    // Its progress goes to a pipe that nobody reads.
+    let (_, unread) = std::io::pipe().unwrap();
+    let mut switchover = std::process::Command::new(BINARY);
+    assert!(switchover.args(["switchover", "db", "-n", &namespace.name]).stdout(unread).status().unwrap().success());
     assert_ne!(store.primary(), target);
 
     store.settle();

@@ -5,8 +5,8 @@ use k8s_openapi::jiff::Timestamp;
 use kube::Api;
 use kube::api::PostParams;
 
-use super::Session;
 use super::requests::POLL;
+use super::{Session, say};
 use crate::api::backup::{BackupSpec, Phase, StoreBackup};
 use crate::api::names;
 
@@ -19,7 +19,7 @@ pub async fn back_up(session: &Session, name: Option<String>) -> anyhow::Result<
     backup.metadata.labels = Some([(names::INSTANCE_LABEL.into(), store.clone())].into());
     let backups = Api::namespaced(session.client.clone(), &session.namespace);
     backups.create(&PostParams::default(), &backup).await.with_context(|| format!("cannot make the backup {name}"))?;
-    println!("storebackup/{name} created");
+    say(&format!("storebackup/{name} created"));
 
     let mut printed = String::new();
     loop {
@@ -30,7 +30,7 @@ pub async fn back_up(session: &Session, name: Option<String>) -> anyhow::Result<
         }
         if message != printed {
             printed = message.into();
-            println!("{printed}");
+            say(&printed);
         }
         if backup.phase() == Phase::Completed {
             return Ok(());

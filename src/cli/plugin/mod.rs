@@ -118,6 +118,11 @@ pub async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
+/// Reports progress. A request that is under way goes on even if nobody reads this any more.
+fn say(line: &str) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
 impl Wait {
     async fn until(&self, request: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
         match tokio::time::timeout(Duration::from(self.timeout), request).await {

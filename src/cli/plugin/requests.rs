@@ -9,7 +9,7 @@ use kube::api::{ListParams, Patch, PatchParams};
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
 
-use super::Session;
+use super::{Session, say};
 use crate::api::{ConditionType, StoreStatus, names};
 use crate::failover::{EventReason, Phase, Record, UnwritableReason};
 
@@ -19,17 +19,17 @@ pub async fn switchover(session: &Session, to: Option<&str>) -> anyhow::Result<(
     let old = session.store().await?.status.and_then(|status| status.primary);
     let old = old.context("the store has no primary now, so there is nothing to hand over")?;
     if to == Some(&old) {
-        println!("{old} is the primary already");
+        say(&format!("{old} is the primary already"));
         return Ok(());
     }
     let request = Timestamp::now().to_string();
     annotate(session, json!({names::SWITCHOVER_ANNOTATION: request, names::SWITCHOVER_TARGET_ANNOTATION: to})).await?;
-    println!("asked {old} to hand over");
+    say(&format!("asked {old} to hand over"));
     let id = names::request_id(names::SWITCHOVER_ANNOTATION, &request);
     let ended =
         |record: &Record| record.handled.contains(&id) && record.term().is_some_and(|term| term.handover.is_none());
     match follow(session, None, |status| status.record.as_ref().is_some_and(ended)).await?.primary {
-        Some(new) if new != old && to.is_none_or(|to| to == new) => println!("{new} is the primary"),
+        Some(new) if new != old && to.is_none_or(|to| to == new) => say(&format!("{new} is the primary")),
         _ => bail!("{}", explanation(session, EventReason::SwitchoverFailed).await?),
     }
     Ok(())
@@ -40,10 +40,10 @@ pub async fn force(session: &Session) -> anyhow::Result<()> {
     let unsafe_to_promote = format!("{:?}", UnwritableReason::NoSafePromotion);
     let stuck = status.condition(ConditionType::Writable).filter(|writable| writable.reason == unsafe_to_promote);
     let stuck = stuck.context("no failover is waiting to be forced; to move a working primary, use `switchover`")?;
-    println!("{}", stuck.message);
+    say(&stuck.message);
     let request = format!("{}/{}", status.epoch.unwrap_or(0), Timestamp::now());
     annotate(session, json!({names::FORCE_ANNOTATION: request})).await?;
-    println!("forcing the failover");
+    say("forcing the failover");
     let id = names::request_id(names::FORCE_ANNOTATION, &request);
     let ended = |record: &Record| match &record.phase {
         Phase::Serving(_) => {
@@ -52,7 +52,7 @@ pub async fn force(session: &Session) -> anyhow::Result<()> {
         Phase::Electing(election) => record.handled.contains(&id) && !election.forced,
     };
     match follow(session, None, |status| status.record.as_ref().is_some_and(ended)).await?.primary {
-        Some(new) => println!("{new} is the primary"),
+        Some(new) => say(&format!("{new} is the primary")),
         None => bail!("{}", explanation(session, EventReason::ForceRefused).await?),
     }
     Ok(())
@@ -69,7 +69,7 @@ pub async fn restart(session: &Session) -> anyhow::Result<()> {
         status.restart.as_ref() == Some(&request) && progress.is_some_and(|progress| progress.status == "False")
     };
     follow(session, Some(ConditionType::Progressing), done).await?;
-    println!("restarted");
+    say("restarted");
     Ok(())
 }
 
@@ -95,7 +95,7 @@ async fn follow(
             && condition.message != printed
         {
             printed.clone_from(&condition.message);
-            println!("{printed}");
+            say(&printed);
         }
         tokio::time::sleep(POLL).await;
     }
