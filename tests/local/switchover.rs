@@ -105,6 +105,17 @@ fn a_connection_keeps_its_state_until_its_work_is_done() {
 }
 
 #[test]
+fn wait_on_a_new_connection_covers_the_writes_before_it() {
+    let store = start(json!({}));
+    let status = store.status();
+    status.replicas()[0].signal(Signal::STOP);
+    store.client().ok("SET key value");
+    assert!(store.client().run("WAIT 2 100").integer() < 2);
+    status.replicas()[0].signal(Signal::CONT);
+    eventually("both replicas confirm", || store.client().run("WAIT 2 100") == 2);
+}
+
+#[test]
 fn a_client_that_has_not_logged_in_gains_nothing() {
     let store = Store::spawn(json!({"failover": {"timeout": "10s"}}), &[("REPLISTORE_PASSWORD", "secret")]);
     store.healthy();

@@ -139,8 +139,11 @@ impl Server {
             self.refuse(key, PROTECTED);
         } else {
             self.stats.total.connections += 1;
-            (self.clients[key].seeks_primary, self.clients[key].is_over_limit) = (seeks_primary, is_over_limit);
-            self.net.over_limit.extend(is_over_limit.then_some(self.clients[key].id));
+            let client = &mut self.clients[key];
+            (client.seeks_primary, client.is_over_limit) = (seeks_primary, is_over_limit);
+            // A switchover makes clients reconnect without noticing, perhaps between a write and its `WAIT`.
+            client.write_offset = if seeks_primary { self.replication.offset() } else { 0 };
+            self.net.over_limit.extend(is_over_limit.then_some(client.id));
         }
     }
 
