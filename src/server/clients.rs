@@ -8,7 +8,7 @@ use std::time::Instant;
 use slab::Slab;
 
 use super::Server;
-use super::acl::User;
+use super::acl::{Acl, User};
 use super::net::{Departure, Output, Socket, TOO_MANY_CLIENTS};
 use super::run::{Subscriptions, Transaction, Wait, Watch};
 use crate::commands::Command;
@@ -145,6 +145,11 @@ impl Client {
     /// Neither a replica nor a primary, and not logged in as the operator or a member.
     pub fn is_application(&self) -> bool {
         self.peer == Peer::Normal && !self.is_internal
+    }
+
+    #[inline]
+    pub fn must_log_in(&self, acl: &Acl) -> bool {
+        !self.is_authenticated && acl.default_needs_login()
     }
 
     /// Bytes received and not yet run, queued commands included.

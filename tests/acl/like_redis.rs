@@ -47,6 +47,24 @@ fn rules_and_their_errors() {
 }
 
 #[test]
+fn subcommands_that_have_no_effect_here_can_be_denied() {
+    let rules = [
+        "+@all -latency|reset -module|load -cluster|reset",
+        "+latency|reset",
+        "-latency +latency|reset",
+        "-latency|reset",
+    ];
+    let steps = rules.iter().flat_map(|rule| {
+        let asked = ["LATENCY RESET", "LATENCY LATEST", "MODULE LOAD x", "MODULE LIST", "CLUSTER RESET"];
+        std::iter::once(format!("ACL SETUSER a {rule}")).chain(asked.map(|it| format!("ACL DRYRUN a {it}")))
+    });
+    let servers = [Server::start(&[]), Server::peer(Kind::Redis7, &[])];
+    for step in steps {
+        assert_eq!(servers[0].run(&step) == "OK", servers[1].run(&step) == "OK", "{step}");
+    }
+}
+
+#[test]
 fn verdicts() {
     let users = [
         "+@all %R~r* %W~w* ~b*",

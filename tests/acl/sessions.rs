@@ -55,6 +55,10 @@ fn the_log_counts_repeats_and_holds_no_password() {
     };
     let entries: Vec<_> = log.items().iter().map(fields).collect();
     assert_eq!(entries, ["1 command lua ping", "2 key toplevel k", "1 auth toplevel AUTH"]);
+    // Clients that go by the reported version require these fields of Redis 7.2.
+    assert_eq!(log.items().iter().map(|entry| entry.field("entry-id").integer()).collect::<Vec<_>>(), [3, 2, 1]);
+    let [first, last] = ["timestamp-created", "timestamp-last-updated"].map(|it| log.items()[1].field(it).integer());
+    assert!(0 < first && first <= last);
     assert!(!format!("{log:?}{}", server.log()).contains("hunter2"));
 }
 
@@ -77,4 +81,13 @@ fn writing_back_an_unchanged_requirepass_keeps_the_password() {
     assert_eq!(early.call(&["CONFIG", "SET", "requirepass", ""]), "OK");
     server.run("GET k").assert_error("NOAUTH");
     logged_in(&server, "default", "secret").ok("GET k");
+}
+
+#[test]
+fn removing_the_password_lifts_the_limits_of_those_who_never_logged_in() {
+    let server = Server::start(&["--requirepass", "secret"]);
+    let mut stranger = server.client();
+    stranger.run("GET k").assert_error("NOAUTH");
+    assert_eq!(logged_in(&server, "default", "secret").call(&["CONFIG", "SET", "requirepass", ""]), "OK");
+    assert_eq!(stranger.call(&["SET", "k", &"v".repeat(3 << 20)]), "OK");
 }

@@ -5,6 +5,8 @@ use crate::commands::row::NO_AUTH;
 use crate::commands::{Command, TABLE, is};
 
 const UNKNOWN: &str = "Unknown command or category name in ACL";
+/// These have subcommands in Redis, which its rules may deny, and no rows for them here.
+const WITHOUT_SUBCOMMAND_ROWS: [&str; 3] = ["cluster", "latency", "module"];
 
 #[derive(Clone)]
 pub struct CommandRules {
@@ -13,7 +15,7 @@ pub struct CommandRules {
     rules: Vec<(bool, Vec<u8>)>,
     /// By command ID.
     allowed: Vec<bool>,
-    /// Commands that are allowed only with a certain first argument, as in `+select|0`.
+    /// The first arguments for which the opposite of `allowed` holds, as in `+select|0`.
     first_arguments: Vec<(usize, Vec<u8>)>,
 }
 
@@ -24,14 +26,13 @@ impl CommandRules {
     }
 
     pub fn allows_all(&self) -> bool {
-        !self.allowed.contains(&false)
+        !self.allowed.contains(&false) && self.first_arguments.is_empty()
     }
 
     pub fn allows(&self, command: &Command, arguments: &[&[u8]]) -> bool {
         let is_first = |word: &[u8]| arguments.get(1).is_some_and(|first| first.eq_ignore_ascii_case(word));
-        self.allowed[command.id]
-            || command.has(NO_AUTH)
-            || self.first_arguments.iter().any(|(id, word)| *id == command.id && is_first(word))
+        let is_exception = self.first_arguments.iter().any(|(id, word)| *id == command.id && is_first(word));
+        self.allowed[command.id] != is_exception || command.has(NO_AUTH)
     }
 
     /// `target` is in lower case, without its sign.
@@ -45,13 +46,19 @@ impl CommandRules {
                 return Ok(());
             }
         } else {
-            let bar = memchr::memrchr(b'|', target).filter(|_| allow).ok_or(UNKNOWN)?;
+            let bar = memchr::memrchr(b'|', target).ok_or(UNKNOWN)?;
             let (command, word) = (TABLE.find_by_full_name(&target[..bar]).ok_or(UNKNOWN)?, &target[bar + 1..]);
             match word {
+                _ if !allow && !WITHOUT_SUBCOMMAND_ROWS.iter().any(|name| is(&target[..bar], name)) => {
+                    return Err(UNKNOWN);
+                }
                 _ if command.parent.is_some() => return Err("Allowing first-arg of a subcommand is not supported"),
                 [] => return Err(SYNTAX_ERROR),
                 _ if !command.subcommands.is_empty() => return Err(UNKNOWN),
-                _ if self.allows(command, &[b"", word]) => return Ok(()),
+                _ if self.allows(command, &[b"", word]) == allow => return Ok(()),
+                _ if self.allowed[command.id] == allow => {
+                    self.first_arguments.retain(|(id, excepted)| *id != command.id || excepted != word);
+                }
                 _ => self.first_arguments.push((command.id, word.into())),
             }
         }

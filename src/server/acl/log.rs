@@ -1,7 +1,7 @@
 //! The record of refused commands and logins that `ACL LOG` shows.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use super::{Denial, User};
 use crate::commands::Command;
@@ -46,34 +46,50 @@ fn shortened(name: &[u8]) -> Vec<u8> {
 
 struct Entry {
     event: Event,
+    id: u64,
     count: u64,
     last_seen: Instant,
+    /// When it was first and last seen, in Unix milliseconds.
+    times: [u64; 2],
     client_info: String,
 }
 
-/// Newest first.
 #[derive(Default)]
-pub struct Log(VecDeque<Entry>);
+pub struct Log {
+    /// Newest first.
+    entries: VecDeque<Entry>,
+    next_id: u64,
+}
 
 impl Log {
     /// `client_info` is the client's line in `CLIENT LIST`; `max_length` is `acllog-max-len`.
     pub fn record(&mut self, event: Event, client_info: String, max_length: usize) {
         let is_repeat = |entry: &Entry| entry.event == event && entry.last_seen.elapsed() <= REPEAT_WINDOW;
-        let earlier = self.0.iter().take(REPEAT_LOOKBACK).position(is_repeat).and_then(|index| self.0.remove(index));
-        let count = earlier.map_or(0, |entry| entry.count) + 1;
-        self.0.push_front(Entry { event, count, last_seen: Instant::now(), client_info });
-        self.0.truncate(max_length);
+        let index = self.entries.iter().take(REPEAT_LOOKBACK).position(is_repeat);
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let (id, count, times) = match index.and_then(|index| self.entries.remove(index)) {
+            Some(earlier) => (earlier.id, earlier.count + 1, [earlier.times[0], now]),
+            None => (self.next_id, 1, [now; 2]),
+        };
+        self.next_id = self.next_id.max(id + 1);
+        self.entries.push_front(Entry { event, id, count, last_seen: Instant::now(), times, client_info });
+        self.entries.truncate(max_length);
+    }
+
+    /// IDs go on, so that a reader can tell new entries from those it has seen.
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
     }
 
     pub(super) fn write(&self, count: usize, reply: &mut Reply) {
-        reply.array(self.0.len().min(count));
-        for Entry { event, count, last_seen, client_info } in self.0.iter().take(count) {
+        reply.array(self.entries.len().min(count));
+        for Entry { event, id, count, last_seen, times, client_info } in self.entries.iter().take(count) {
             let context = match event.context {
                 Context::TopLevel => "toplevel",
                 Context::Transaction => "multi",
                 Context::Script => "lua",
             };
-            reply.map(7);
+            reply.map(10);
             reply.bulk("count");
             reply.integer(*count);
             let texts = [event.reason.as_bytes(), context.as_bytes(), &event.object, &event.user];
@@ -85,6 +101,12 @@ impl Log {
             reply.double(last_seen.elapsed().as_millis() as f64 / 1000.0);
             reply.bulk("client-info");
             reply.bulk(client_info);
+            for (field, number) in
+                [("entry-id", *id), ("timestamp-created", times[0]), ("timestamp-last-updated", times[1])]
+            {
+                reply.bulk(field);
+                reply.integer(number);
+            }
         }
     }
 }

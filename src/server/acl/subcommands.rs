@@ -7,7 +7,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 use super::command_rules::in_category;
 use super::rules::{RuleError, Rules};
 use super::selector::Selector;
-use super::{Acl, DEFAULT_USER, Log, User, check_user_name, starts_with_all_channels};
+use super::{Acl, DEFAULT_USER, User, check_user_name, starts_with_all_channels};
 use crate::commands::{Command, Error, Outcome, TABLE, integer, is, lossy, subcommand_usage};
 use crate::resp::Reply;
 use crate::resp::number::hex;
@@ -46,7 +46,7 @@ impl Acl {
             ("dryrun", [name, request @ ..]) => self.dry_run(name, request, out)?,
             ("log", []) => self.log.write(10, out),
             ("log", [word]) if is(word, "reset") => {
-                self.log = Log::default();
+                self.log.clear();
                 out.ok();
             }
             ("log", [count]) => self.log.write(integer(count)?.max(0) as usize, out),

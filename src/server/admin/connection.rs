@@ -87,7 +87,7 @@ impl Server {
             self.log_in(key, user, password)?;
         }
         let client = &mut self.clients[key];
-        if !client.is_authenticated && self.acl.default_needs_login() {
+        if client.must_log_in(&self.acl) {
             return Err(Error::fixed(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO AUTH <user> \
                  <pass> option can be used to authenticate the client and select the RESP protocol version at the \

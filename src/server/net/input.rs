@@ -57,10 +57,9 @@ impl Server {
         if client.life == Life::Open {
             (client.input, client.input_start) = (input, start);
         }
-        let limit = if client.is_authenticated {
-            self.config.client_query_buffer_limit as usize
-        } else {
-            UNAUTHENTICATED_INPUT
+        let limit = match client.must_log_in(&self.acl) {
+            true => UNAUTHENTICATED_INPUT,
+            false => self.config.client_query_buffer_limit as usize,
         };
         if client.peer != Peer::Primary && client.pending_input() > limit {
             tracing::warn!("closing {}: its requests exceed client-query-buffer-limit", client.address);
@@ -131,9 +130,9 @@ impl Server {
             }
             let client = &mut self.clients[key];
             // Logging in lifts the limits, so until then requests are read one by one.
-            let (limits, most) = match client.is_authenticated || !self.acl.default_needs_login() {
-                true => (Limits::new(self.config.proto_max_bulk_len as usize), Database::PREFETCH_KEYS),
-                false => (Limits::UNAUTHENTICATED, 1),
+            let (limits, most) = match client.must_log_in(&self.acl) {
+                true => (Limits::UNAUTHENTICATED, 1),
+                false => (Limits::new(self.config.proto_max_bulk_len as usize), Database::PREFETCH_KEYS),
             };
             match batch.fill(&mut client.parser, &input[used..], limits, most) {
                 Ok(None) => batch.prefetch(&self.keyspace[client.db]),

@@ -151,7 +151,7 @@ impl Server {
 
     fn output_room(&self, key: ClientKey) -> usize {
         match self.config.maxmemory {
-            _ if !self.clients[key].is_authenticated && self.acl.default_needs_login() => UNAUTHENTICATED_ROOM,
+            _ if self.clients[key].must_log_in(&self.acl) => UNAUTHENTICATED_ROOM,
             0 => DEFAULT_ROOM,
             limit => (limit as usize / 8).clamp(MIN_ROOM, DEFAULT_ROOM),
         }

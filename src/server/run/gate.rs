@@ -107,7 +107,7 @@ impl Server {
             return Err(TOO_MANY_CLIENTS.into());
         }
         let client = &self.clients[key];
-        if !client.is_authenticated && !command.has(NO_AUTH) && self.acl.default_needs_login() {
+        if client.must_log_in(&self.acl) && !command.has(NO_AUTH) {
             return Err("NOAUTH Authentication required.".into());
         }
         if client.transaction.is_some() && command.has(NO_MULTI) {
