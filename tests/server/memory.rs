@@ -61,3 +61,13 @@ fn keys_and_fields_that_nobody_reads_expire() {
     client.pipeline(["SET kept x EX 1000", "HSET hash field x", "HPEXPIRE hash 50 FIELDS 1 field"]);
     eventually_eq(|| client.run("DBSIZE"), 1);
 }
+
+#[test]
+fn a_full_cache_runs_reading_transactions_while_writes_are_paused() {
+    let server = Server::start(&["--maxmemory-policy", "allkeys-lru"]);
+    let mut client = server.client();
+    client.pipeline(["SET a 1", "CLIENT PAUSE 60000 WRITE", "CONFIG SET maxmemory 1"]);
+    assert_eq!(client.pipeline(["MULTI", "GET a", "EXEC"])[2], ["1"]);
+    client.ok("CLIENT UNPAUSE");
+    client.run("SET b 1").assert_error("OOM");
+}

@@ -56,8 +56,9 @@ impl Server {
 
     /// Evicts until memory is within its limit, or for one slice; the rest follows between turns.
     pub fn make_room(&mut self) {
-        self.upkeep.is_out_of_memory = self.replication.is_primary() && self.is_over_maxmemory();
-        if !self.upkeep.is_out_of_memory || !self.may_write_unasked() {
+        // While nothing may be evicted, nothing may be written either, and transactions that only read must go on.
+        self.upkeep.is_out_of_memory = self.is_over_maxmemory() && self.may_write_unasked();
+        if !self.upkeep.is_out_of_memory {
             return;
         }
         let (stop, outer) = (Instant::now() + SLICE, self.current.take());
