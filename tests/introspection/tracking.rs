@@ -48,3 +48,12 @@ fn a_replica_invalidates_for_its_stream_and_for_a_full_sync() {
     replica.run(&format!("REPLICAOF 127.0.0.1 {}", other.port()));
     assert_invalidated(&mut client, None);
 }
+
+#[test]
+fn a_refused_command_uses_up_client_caching() {
+    let server = Server::start(&[]);
+    let mut client = tracking(&server, "OPTOUT");
+    client.pipeline(["CLIENT CACHING NO", "GET", "GET a"]);
+    server.run("SET a 1");
+    assert_invalidated(&mut client, Some(&["a"]));
+}

@@ -63,13 +63,15 @@ impl Server {
     fn reject(&mut self, key: ClientKey, command: Option<&'static Command>, error: &Error) {
         let client = &mut self.clients[key];
         client.last_command = command;
-        if let Some(transaction) = &mut client.transaction {
-            transaction.is_doomed = true;
+        match &mut client.transaction {
+            Some(transaction) => transaction.is_doomed = true,
+            None => self.tracking.end_exception(client.id),
         }
         let Some(command) = command else { return self.reply_error(key, error) };
         self.stats.commands[command.id].rejected += 1;
         if command.name == "exec" {
             self.discard_transaction(key);
+            self.tracking.end_exception(self.clients[key].id);
             let reason = error.0.strip_prefix("ERR ").unwrap_or(&error.0);
             self.reply_error(key, &format!("EXECABORT Transaction discarded because of: {reason}").into());
         } else {
