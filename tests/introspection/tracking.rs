@@ -57,3 +57,13 @@ fn a_refused_command_uses_up_client_caching() {
     server.run("SET a 1");
     assert_invalidated(&mut client, Some(&["a"]));
 }
+
+#[test]
+fn eviction_invalidates_while_replies_are_off() {
+    let server = Server::start(&["--maxmemory-policy", "allkeys-lru"]);
+    let mut client = tracking(&server, "");
+    client.pipeline(["SET a 1", "GET a"]);
+    client.send_raw(b"CLIENT REPLY OFF\r\nCONFIG SET maxmemory 1\r\nPING\r\nCLIENT REPLY ON\r\n");
+    assert_invalidated(&mut client, Some(&["a"]));
+    assert_eq!(client.read(), "OK");
+}

@@ -26,20 +26,25 @@ impl Server {
             Ok(command) if !command.accepts(args.len()) => {
                 self.reject(key, Some(command), &Error::arity(&command.full_name));
             }
-            Ok(command) => match self.admit(key, command, args) {
-                Err(error) => self.reject(key, Some(command), &error),
-                Ok(false) => {
-                    self.start_waiting(key, Wait { reason: WaitingFor::Admission, deadline: None });
-                    return Flow::Postponed;
+            Ok(command) => {
+                let admission = self.admit(key, command, args);
+                // Eviction may have pushed messages, which are no part of the reply.
+                start = self.clients[key].out.len();
+                match admission {
+                    Err(error) => self.reject(key, Some(command), &error),
+                    Ok(false) => {
+                        self.start_waiting(key, Wait { reason: WaitingFor::Admission, deadline: None });
+                        return Flow::Postponed;
+                    }
+                    Ok(true) if self.clients[key].transaction.is_some() && self.enqueue(key, command, args) => {}
+                    // A subscription is confirmed by messages, which `CLIENT REPLY OFF` does not silence.
+                    Ok(true) if command.has(PUBSUB) && !was_replica && command.name.ends_with("subscribe") => {
+                        self.run_unit(key, command, args, Some(bytes));
+                        start = self.clients[key].out.len();
+                    }
+                    Ok(true) => self.run_unit(key, command, args, Some(bytes)),
                 }
-                Ok(true) if self.clients[key].transaction.is_some() && self.enqueue(key, command, args) => {}
-                // A subscription is confirmed by messages, which `CLIENT REPLY OFF` does not silence.
-                Ok(true) if command.has(PUBSUB) && !was_replica && command.name.ends_with("subscribe") => {
-                    self.run_unit(key, command, args, Some(bytes));
-                    start = self.clients[key].out.len();
-                }
-                Ok(true) => self.run_unit(key, command, args, Some(bytes)),
-            },
+            }
         }
 
         let client = &mut self.clients[key];
