@@ -23,6 +23,8 @@ fn a_reader_is_told_once_and_never_inside_a_reply() {
     assert_invalidated(&mut client, Some(&["b"]));
     server.run("FLUSHALL");
     assert_invalidated(&mut client, None);
+    client.send("PING");
+    assert_eq!(client.read(), "PONG");
 }
 
 #[test]

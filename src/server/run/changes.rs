@@ -24,6 +24,10 @@ impl Server {
     pub fn deliver_changes(&mut self) {
         if !self.context.changes.is_empty() {
             let mut changes = std::mem::take(&mut self.context.changes);
+            // One message says it all, however many databases were replaced.
+            if changes.iter().any(|change| matches!(change, Change::Database { .. })) {
+                self.tracking.everything_changed();
+            }
             changes.drain(..).for_each(|change| self.deliver(change));
             changes.shrink_to(1024);
             self.context.changes = changes;
@@ -53,7 +57,6 @@ impl Server {
                     self.touch_all_watchers(db);
                     self.blocking.signal_all(db);
                 }
-                self.tracking.everything_changed();
                 self.upkeep.own_expiry.note_database(&self.keyspace, db, swapped_with);
             }
         }
