@@ -145,3 +145,15 @@ fn a_large_string_is_sent_as_it_was_when_read_however_late_that_is() {
     assert!(matches!(client.read().items(), [first, _, second, _] if first.bytes() == old && second.bytes() == new));
     assert_eq!(client.run("PING"), "PONG");
 }
+
+#[test]
+fn client_reply_silences_a_command_that_blocks() {
+    let server = Server::start(&[]);
+    let mut client = server.client();
+    client.send_raw(b"CLIENT REPLY SKIP\r\nBLPOP queue 0\r\nPING\r\n");
+    eventually_eq(|| server.info("clients").number("blocked_clients"), 1);
+    server.run("RPUSH queue a");
+    assert_eq!(client.read(), "PONG");
+    client.send_raw(b"CLIENT REPLY OFF\r\nBLPOP queue 0.01\r\nCLIENT REPLY ON\r\n");
+    assert_eq!(client.read(), "OK");
+}

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::{Gate, borrowed};
 use crate::commands::row::WRITE;
 use crate::commands::{Blocked, Command, Error};
+use crate::server::clients::ReplyMode;
 use crate::server::{ClientKey, Server, acl};
 
 pub struct Wait {
@@ -35,6 +36,8 @@ pub struct KeyWait {
     blocked: Blocked,
     /// Its place in line.
     ticket: u64,
+    /// `CLIENT REPLY` asked for no reply to it.
+    is_silent: bool,
 }
 
 impl KeyWait {
@@ -108,7 +111,8 @@ impl Server {
         self.blocking.next_ticket += 1;
         let inherited = self.clients[key].departure.as_mut().and_then(|departure| departure.unblock_at.take());
         let deadline = self.deadline_after(blocked.timeout_ms).map(|own| own.min(inherited.unwrap_or(own)));
-        let wait = KeyWait { command, args, blocked, ticket: self.blocking.next_ticket };
+        let is_silent = self.clients[key].reply_mode != ReplyMode::On;
+        let wait = KeyWait { command, args, blocked, ticket: self.blocking.next_ticket, is_silent };
         self.start_waiting(key, Wait { reason: WaitingFor::Keys(Box::new(wait)), deadline });
     }
 
@@ -165,6 +169,7 @@ impl Server {
         let reason = self.clients[key].wait.as_ref().map(|wait| &wait.reason);
         match (reason, error) {
             (None | Some(WaitingFor::Admission | WaitingFor::Shutdown), _) => return false,
+            (Some(WaitingFor::Keys(wait)), _) if wait.is_silent => {}
             (_, Some(error)) => self.reply_error(key, error),
             (Some(&WaitingFor::Replicas { offset, fsyncs, .. }), None) => {
                 self.answer_wait(key, offset, fsyncs.is_some())
@@ -220,7 +225,9 @@ impl Server {
         let Some(Wait { reason: WaitingFor::Keys(wait), deadline }) = self.stop_waiting(key) else { return };
         let args = borrowed(&wait.args);
         if let Err(denial) = self.check_permission(key, wait.command, &args, acl::Context::TopLevel) {
-            self.reply_error(key, &denial.error(wait.command, &args).into());
+            if !wait.is_silent {
+                self.reply_error(key, &denial.error(wait.command, &args).into());
+            }
             return;
         }
 
@@ -229,10 +236,14 @@ impl Server {
         if outer != Some(key) {
             self.open_hold(key);
         }
+        let start = self.clients[key].out.len();
         self.context.is_retry = true;
         self.run_unit(key, wait.command, &args, None);
         self.context.is_retry = false;
         let client = &mut self.clients[key];
+        if wait.is_silent {
+            client.out.truncate(start);
+        }
         client.output.saw_data = true;
         client.output.release_deferred(&mut client.out);
         if outer != Some(key) {
@@ -242,7 +253,7 @@ impl Server {
 
         // If it blocked again, it keeps its place and its deadline.
         if let Some(Wait { reason: WaitingFor::Keys(mut again), .. }) = self.stop_waiting(key) {
-            again.ticket = wait.ticket;
+            (again.ticket, again.is_silent) = (wait.ticket, wait.is_silent);
             self.start_waiting(key, Wait { reason: WaitingFor::Keys(again), deadline });
         }
     }
