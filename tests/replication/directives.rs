@@ -35,6 +35,20 @@ fn a_writable_replica_frees_its_own_expired_keys_and_leaves_its_primarys() {
 }
 
 #[test]
+fn a_promoted_writable_replica_passes_its_own_writes_on() {
+    let (primary, replica) = pair(&[], &["--replica-read-only", "no"]);
+    primary.client().ok("SET n 1");
+    wait_for_sync(&primary, &replica);
+    let chained = replica_of(replica.port(), &[]);
+    eventually_eq(|| chained.run("GET n"), "1");
+    for line in ["SET n 100", "REPLICAOF NO ONE", "INCR n"] {
+        replica.client().ok(line);
+    }
+    assert_converges(&replica, &chained);
+    assert_eq!(chained.run("GET n"), "101");
+}
+
+#[test]
 fn masterauth_and_masteruser_log_the_replica_in() {
     let primary = Server::start(&["--requirepass", "first-secret"]);
     let mut client = primary.client();

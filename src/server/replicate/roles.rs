@@ -43,9 +43,12 @@ impl Server {
         replication.role = Role::Primary;
         (replication.last_write, replication.must_select, replication.has_history) = (offset, true, true);
         (replication.backlog_needed_at, replication.last_ping) = (Some(self.now), self.now);
-        if std::mem::take(&mut replication.has_own_writes) && self.config.appendonly {
-            // The writes from here on may build on those, so the log needs them.
-            self.restart_log(None);
+        if std::mem::take(&mut replication.has_own_writes) {
+            // The writes from here on may build on those, so the replicas and the log need them.
+            replication.history.previous = None;
+            if self.config.appendonly {
+                self.restart_log(None);
+            }
         }
         self.config.replicaof = None;
         tracing::info!("serving as a primary with replication ID {id} from offset {offset}");
