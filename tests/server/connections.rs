@@ -154,6 +154,6 @@ fn client_reply_silences_a_command_that_blocks() {
     eventually_eq(|| server.info("clients").number("blocked_clients"), 1);
     server.run("RPUSH queue a");
     assert_eq!(client.read(), "PONG");
-    client.send_raw(b"CLIENT REPLY OFF\r\nBLPOP queue 0.01\r\nCLIENT REPLY ON\r\n");
+    client.send_raw(b"CLIENT REPLY OFF\r\nBLPOP queue 0.01\r\nWAIT 1 10\r\nCLIENT REPLY ON\r\n");
     assert_eq!(client.read(), "OK");
 }

@@ -1,6 +1,7 @@
 //! `WAIT` and `WAITAOF`.
 
 use crate::commands::{Outcome, integer, timeout_in_millis};
+use crate::server::clients::ReplyMode;
 use crate::server::run::{Wait, WaitingFor};
 use crate::server::{ClientKey, Server};
 
@@ -26,7 +27,11 @@ impl Server {
             return Ok(());
         }
         let deadline = self.deadline_after(timeout);
-        self.start_waiting(key, Wait { reason: WaitingFor::Replicas { offset, replicas, fsyncs }, deadline });
+        let is_silent = self.clients[key].reply_mode != ReplyMode::On;
+        self.start_waiting(
+            key,
+            Wait { reason: WaitingFor::Replicas { offset, replicas, fsyncs, is_silent }, deadline },
+        );
         if replicas > 0 {
             self.replication.want_acknowledgements();
         }
@@ -60,7 +65,7 @@ impl Server {
 
     pub fn finish_waits(&mut self) {
         let is_over = |key: &ClientKey| match self.clients[*key].wait.as_ref().map(|wait| &wait.reason) {
-            Some(&WaitingFor::Replicas { offset, replicas, fsyncs }) => self.is_wait_over(offset, replicas, fsyncs),
+            Some(&WaitingFor::Replicas { offset, replicas, fsyncs, .. }) => self.is_wait_over(offset, replicas, fsyncs),
             _ => false,
         };
         for key in self.blocking.for_replicas.iter().copied().filter(is_over).collect::<Vec<_>>() {

@@ -26,6 +26,7 @@ pub enum WaitingFor {
         offset: u64,
         replicas: usize,
         fsyncs: Option<usize>,
+        is_silent: bool,
     },
     Shutdown,
 }
@@ -170,6 +171,7 @@ impl Server {
         match (reason, error) {
             (None | Some(WaitingFor::Admission | WaitingFor::Shutdown), _) => return false,
             (Some(WaitingFor::Keys(wait)), _) if wait.is_silent => {}
+            (Some(WaitingFor::Replicas { is_silent: true, .. }), _) => {}
             (_, Some(error)) => self.reply_error(key, error),
             (Some(&WaitingFor::Replicas { offset, fsyncs, .. }), None) => {
                 self.answer_wait(key, offset, fsyncs.is_some())
