@@ -57,7 +57,6 @@ fn describe(action: &Action) -> String {
         Action::Delete { kind, name, .. } => format!("delete the {kind:?} {name}"),
         Action::Tune(tuning) => format!("configure {}", tuning.pod),
         Action::GrowClaim { name, size } => format!("grow {name} to {size}"),
-        Action::KeepClaim { name, .. } => format!("let {name} outlive the store"),
         Action::DeletePod { name, .. } => format!("delete {name}"),
     }
 }
@@ -112,11 +111,6 @@ async fn perform(worker: &Worker, action: &Action, done: &mut BTreeSet<String>) 
             let patch = json!({"spec": {"resources": {"requests": {"storage": size}}}});
             let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), namespace);
             claims.patch(name, &merge, &Patch::Merge(patch)).await?;
-        }
-        Action::KeepClaim { name, former_owner } => {
-            let patch = json!({"metadata": {"ownerReferences": [{"$patch": "delete", "uid": former_owner}]}});
-            let claims = Api::<PersistentVolumeClaim>::namespaced(client.clone(), namespace);
-            claims.patch(name, &merge, &Patch::Strategic(patch)).await?;
         }
         Action::DeletePod { name, uid, cause } => {
             let (grace_period_seconds, reason, note) = match cause {

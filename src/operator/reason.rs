@@ -35,6 +35,7 @@ pub enum Reason {
     Restarting,
     OnlyCopy,
     GrowingVolumes,
+    VolumeNotRetained,
     ChangingRule,
     Restoring,
     InvalidBackup,

@@ -65,14 +65,17 @@ fn volumes_grow_in_place_and_hibernation_keeps_them() {
 
 #[test]
 #[ignore = "needs the lab: make e2e"]
-fn a_hibernating_store_can_be_told_to_keep_its_volumes() {
+fn a_hibernating_store_says_how_to_retain_its_volumes() {
     let namespace = Namespace::new("retain");
     let store = Store::filled(&namespace, json!({"replicas": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
     store.edit(json!({"hibernate": true}));
     eventually("the pod is gone", || check(namespace.list("pods"), Vec::is_empty));
-    let owners = || namespace.get("persistentvolumeclaims/data-db-0")["metadata"]["ownerReferences"].clone();
-    assert!(owners().is_array());
 
     store.edit(json!({"storage": {"whenDeleted": "Retain"}}));
-    eventually("the volume has no owner", || check(owners(), serde_json::Value::is_null));
+    let advice = store.await_reason("Progressing", "VolumeNotRetained");
+    let command = advice.split('`').nth(1).unwrap().replace('\'', "");
+    namespace.kubectl(&command.split(' ').skip(1).collect::<Vec<_>>());
+    assert!(namespace.get("persistentvolumeclaims/data-db-0")["metadata"]["ownerReferences"].is_null());
+    let status = || store.object()["status"].to_string();
+    eventually("the warning is gone", || check(status(), |status| !status.contains("VolumeNotRetained")));
 }

@@ -65,7 +65,6 @@ pub enum Action {
     Delete { kind: Kind, name: String, uid: Option<String> },
     Tune(Tuning),
     GrowClaim { name: String, size: String },
-    KeepClaim { name: String, former_owner: String },
     DeletePod { name: String, uid: String, cause: Removal },
 }
 
@@ -165,8 +164,8 @@ impl Planner<'_> {
             _ => self.plan.actions.extend(restore::abandon(observed, set.map(|set| &set.data["spec"]["template"]))),
         }
         self.plan.actions.extend(pods::removals(observed, &revision));
+        self.check_retention();
         self.plan.pending.extend(pods::progress(observed, &revision));
-        self.keep_claims();
         self.grow_claims();
         self.plan.pending.extend(backup::mistake(observed, self.environment.namespace));
         Ok(())
@@ -239,15 +238,19 @@ impl Planner<'_> {
     }
 
     /// Kubernetes applies a new `whenDeleted` only to the volumes that have a pod. The others would still belong to the
-    /// StatefulSet, and be deleted with it.
-    fn keep_claims(&mut self) {
+    /// StatefulSet, and be deleted with it. Changing an owner may take the right to delete, which the operator lacks.
+    fn check_retention(&mut self) {
         let observed = self.observed;
         let retains = observed.spec().storage.as_ref().is_some_and(|it| it.when_deleted == VolumePolicy::Retain);
         let set = self.existing.object(Kind::StatefulSet, observed.name());
         let Some(owner) = set.filter(|_| retains).and_then(|set| set.metadata.uid.as_deref()) else { return };
         for (&ordinal, claim) in &observed.claims {
             if observed.member(ordinal).is_none() && objects::is_owned(&claim.metadata, owner) {
-                self.plan.actions.push(Action::KeepClaim { name: claim.name_any(), former_owner: owner.into() });
+                let (name, patch) = (claim.name_any(), json!({"metadata": {"ownerReferences": null}}));
+                self.plan.pending.push(Reason::VolumeNotRetained.with(format!(
+                    "{name} has no pod, so it would still be deleted with the store. To keep it, run \
+                     `kubectl patch pvc {name} --type=merge --patch='{patch}'`."
+                )));
             }
         }
     }

@@ -104,7 +104,6 @@ impl World {
                 format!("tune {} with {passwords} passwords, {}", tuning.pod, json!(tuning.directives))
             }
             Action::DeletePod { name, cause, .. } => format!("delete {name}: {cause:?}"),
-            Action::KeepClaim { name, .. } => format!("keep {name}"),
             Action::Delete { name, .. } | Action::GrowClaim { name, .. } => name,
         }
     }
@@ -353,7 +352,7 @@ fn hibernation_is_recorded_before_any_pod_stops() {
 }
 
 #[test]
-fn volumes_without_a_pod_are_kept_too_once_the_policy_says_so() {
+fn a_volume_that_a_new_retain_policy_does_not_reach_is_reported() {
     let mut world = World::healthy(json!({"replicas": 1, "storage": {"size": "1Gi", "whenDeleted": "Delete"}}));
     let set = world.existing.objects.get_mut(&(Kind::StatefulSet, "db".to_owned())).unwrap();
     Arc::make_mut(set).metadata.uid = Some("set-uid".into());
@@ -362,9 +361,9 @@ fn volumes_without_a_pod_are_kept_too_once_the_policy_says_so() {
         let claim = json!({"metadata": {"name": names::claim("db", ordinal), "ownerReferences": [owner]}});
         world.observed.claims.insert(ordinal, Arc::new(serde_json::from_value(claim).unwrap()));
     }
-    assert_eq!(world.step(), NOTHING);
+    assert!(world.plan().pending.is_empty());
     world.observed.store.spec.storage.as_mut().unwrap().when_deleted = VolumePolicy::Retain;
-    assert_eq!(world.step(), ["StatefulSet db", "keep data-db-1"]);
+    assert!(matches!(&world.plan().pending[..], [only] if only.message.starts_with("data-db-1 has no pod")));
 }
 
 #[test]
