@@ -38,7 +38,7 @@ fn a_replica_that_vanishes_midway_frees_its_snapshot() {
     primary.client().ok(&format!("CONFIG SET maxmemory {}", idle * 10 / 7));
     let (proxy, _replica) = stalled_replica(&primary);
     fill(&primary, "key", 10_000, 1999);
-    assert!(number(&primary, "used_memory") < idle * 10 / 7);
+    eventually("the buffers are on disk", || number(&primary, "used_memory") < idle * 10 / 7);
     proxy.cut();
     eventually("the memory is back", || number(&primary, "used_memory") < idle + 2_000_000);
     assert_converges(&primary, &replica_of(primary.port(), &[]));
