@@ -7,13 +7,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::plane::{Plane, accept};
 use crate::failover::Address;
+use crate::server::net::probe_when_idle;
 use crate::server::relay::{Pipe, has_ended, relay};
 
 /// Held and relayed connections; more wait to be accepted.
@@ -52,8 +52,7 @@ async fn direct(mut client: TcpStream, plane: &Plane, tls: bool) -> io::Result<(
             },
             Route::There(address, primary) => {
                 let _owed = plane.closing.subscribe();
-                let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE / 3).with_retries(3);
-                SockRef::from(&client).set_tcp_keepalive(&keepalive)?;
+                probe_when_idle(&client, KEEPALIVE)?;
                 relay(Pipe::over(client, None)?, Pipe::over(primary, None)?, outdated(plane, Some(address))).await;
                 return Ok(());
             }

@@ -2,8 +2,10 @@
 
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use mio::net::{TcpListener, TcpStream, UnixListener};
@@ -96,6 +98,18 @@ fn bind_unix(path: &Path, mode: u32) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
+/// Has the kernel end the connection if its peer is gone, probing after `idle` of silence. Zero turns that off.
+pub fn probe_when_idle(stream: &impl AsFd, idle: Duration) -> io::Result<()> {
+    if idle.is_zero() {
+        return Ok(());
+    }
+    // The kernel takes no more than about nine hours.
+    let idle = idle.min(Duration::from_secs(32_767));
+    let interval = (idle / 3).max(Duration::from_secs(1));
+    SockRef::from(stream)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3))
+}
+
 impl Server {
     pub(super) fn accept_all(&mut self, number: usize) {
         loop {
@@ -164,13 +178,7 @@ impl Server {
             (client.address, client.local_address) = (peer.to_string(), plain(stream.local_addr()?).to_string());
             client.is_local = peer.ip().is_loopback();
             stream.set_nodelay(true)?;
-            // The kernel takes no more than about nine hours.
-            let idle = self.config.tcp_keepalive.min(std::time::Duration::from_secs(32_767));
-            if !idle.is_zero() {
-                let interval = (idle / 3).max(std::time::Duration::from_secs(1));
-                let keepalive = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(3);
-                SockRef::from(stream).set_tcp_keepalive(&keepalive)?;
-            }
+            probe_when_idle(stream, self.config.tcp_keepalive)?;
         } else {
             client.address = format!("{}:0", self.config.unixsocket.as_deref().unwrap_or(Path::new("")).display());
             (client.local_address, client.is_local) = (client.address.clone(), true);

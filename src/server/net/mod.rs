@@ -18,7 +18,7 @@ use mio::{Events, Interest, Poll, Token};
 pub use self::batch::Batch;
 pub use self::departure::Departure;
 use self::listeners::Listener;
-pub use self::listeners::{TOO_MANY_CLIENTS, raise_file_limit};
+pub use self::listeners::{TOO_MANY_CLIENTS, probe_when_idle, raise_file_limit};
 pub use self::output::Output;
 pub use self::socket::{Received, Socket, Transport};
 use super::config::Config;
